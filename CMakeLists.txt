@@ -1,0 +1,69 @@
+# Driven by cmake-js; `rex setup` runs it with LIBTORCH_ROOT set. Two libraries come out:
+#   rex.node     depends on nothing, and opens libtorch from wherever it lies at run time;
+#   rex-engine   links libtorch, and so can only be opened after that.
+cmake_minimum_required(VERSION 3.18)
+project(rex LANGUAGES CXX)
+
+set(LIBTORCH_ROOT "" CACHE PATH "The folder that holds libtorch's include/ and lib/")
+set(LIBTORCH_VERSION "" CACHE STRING "The version of that libtorch, such as 2.13.0")
+option(REX_WARNINGS_AS_ERRORS "Fail the build on any warning" OFF)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_SKIP_RPATH ON)
+
+function(add_node_library name)
+  add_library(${name} SHARED ${ARGN} ${CMAKE_JS_SRC})
+  set_target_properties(${name} PROPERTIES PREFIX "")
+  target_include_directories(${name} PRIVATE native)
+  target_include_directories(${name} SYSTEM PRIVATE ${CMAKE_JS_INC})
+  target_link_libraries(${name} PRIVATE ${CMAKE_JS_LIB})
+  target_compile_definitions(${name} PRIVATE
+    NAPI_VERSION=8 NODE_ADDON_API_CPP_EXCEPTIONS NODE_ADDON_API_CPP_EXCEPTIONS_ALL
+    NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS NOMINMAX)
+  if(MSVC)
+    target_compile_options(${name} PRIVATE /W3 /EHsc $<$<BOOL:${REX_WARNINGS_AS_ERRORS}>:/WX>)
+  else()
+    target_compile_options(${name} PRIVATE
+      -Wall -Wextra -Wpedantic $<$<BOOL:${REX_WARNINGS_AS_ERRORS}>:-Werror>)
+  endif()
+endfunction()
+
+add_node_library(rex native/loader/loader.cpp)
+set_target_properties(rex PROPERTIES SUFFIX ".node")
+target_compile_definitions(rex PRIVATE REX_LIBTORCH_VERSION="${LIBTORCH_VERSION}")
+target_link_libraries(rex PRIVATE ${CMAKE_DL_LIBS})
+
+add_node_library(rex-engine
+  native/binding/addon.cpp
+  native/binding/executor.cpp
+  native/binding/read_program.cpp
+  native/binding/values.cpp
+  native/engine/dtype.cpp
+  native/engine/frame.cpp
+  native/engine/host_pool.cpp
+  native/engine/interpreter.cpp
+  native/engine/job_thread.cpp
+  native/engine/operators.cpp
+  native/kernels/linear_tile.cpp
+  native/kernels/rows.cpp)
+target_include_directories(rex-engine SYSTEM PRIVATE "${LIBTORCH_ROOT}/include")
+target_link_directories(rex-engine PRIVATE "${LIBTORCH_ROOT}/lib")
+target_link_libraries(rex-engine PRIVATE torch_cpu c10)
+
+if(CMAKE_SYSTEM_NAME STREQUAL "Linux" AND CMAKE_SYSTEM_PROCESSOR STREQUAL "x86_64")
+  # Only this file gets AVX2, and it is called only where the processor has it.
+  target_sources(rex-engine PRIVATE native/kernels/fused_matmul_avx2.cpp)
+  set_source_files_properties(native/kernels/fused_matmul_avx2.cpp
+    PROPERTIES COMPILE_OPTIONS "-mavx2;-mfma;-mf16c")
+  target_compile_definitions(rex-engine PRIVATE REX_HAS_AVX2_KERNEL)
+  # at::parallel_for is inline, and runs on one thread unless it is compiled with OpenMP.
+  find_package(OpenMP REQUIRED)
+  target_link_libraries(rex-engine PRIVATE OpenMP::OpenMP_CXX)
+endif()
+
+if(MSVC AND CMAKE_JS_NODELIB_DEF AND CMAKE_JS_NODELIB_TARGET)
+  execute_process(COMMAND ${CMAKE_AR} /def:${CMAKE_JS_NODELIB_DEF}
+    /out:${CMAKE_JS_NODELIB_TARGET} ${CMAKE_STATIC_LINKER_FLAGS})
+endif()

@@ -1,0 +1,143 @@
+#include "binding/executor.h"
+
+#include "binding/read_program.h"
+#include "binding/values.h"
+
+namespace rex {
+namespace {
+
+// Runs `action`, turning what libtorch or the engine throws into a JavaScript error.
+template <typename Action>
+auto guarded(Napi::Env env, Action action) {
+  try {
+    return action();
+  } catch (const Napi::Error&) {
+    throw;
+  } catch (const std::exception& error) {
+    throw Napi::Error::New(env, describe(error));
+  }
+}
+
+}  // namespace
+
+Napi::Function Executor::define(Napi::Env env) {
+  return DefineClass(
+      env, "Executor",
+      {InstanceMethod<&Executor::poolBuffer>("poolBuffer"),
+       InstanceMethod<&Executor::createFrame>("createFrame"),
+       InstanceMethod<&Executor::dropFrame>("dropFrame"),
+       InstanceMethod<&Executor::submit>("submit"), InstanceMethod<&Executor::close>("close")});
+}
+
+Executor::Executor(const Napi::CallbackInfo& info) : ObjectWrap(info) {
+  const Napi::Env env = info.Env();
+  guarded(env, [&] {
+    const Napi::Object options = readObject(info[0], "the options");
+    const c10::Device device(readString(options.Get("device"), "device"));
+    program_ = std::make_shared<const Program>(
+        readProgram(readObject(options.Get("program"), "program"), device));
+    pool_ = std::make_shared<HostPool>(readSize(options.Get("poolBytes"), "poolBytes"));
+    Interpreter interpreter(pool_, readSize(options.Get("scratchBytes"), "scratchBytes"), device);
+    thread_ = std::make_unique<JobThread>(std::move(interpreter), [this](JobResult result) {
+      auto message = std::make_unique<JobResult>(std::move(result));
+      if (results_.NonBlockingCall(message.get()) == napi_ok) std::ignore = message.release();
+    });
+  });
+  results_ = ResultChannel::New(env, "rex", 0, 1, this);
+  results_.Unref(env);
+  // Hooks run last in, first out, so the thread stops before Node destroys the channel.
+  napi_add_env_cleanup_hook(env, stopAtTeardown, this);
+}
+
+Executor::~Executor() { stop(); }
+
+Napi::Value Executor::poolBuffer(const Napi::CallbackInfo& info) {
+  return guarded(info.Env(), [&] {
+    const size_t offset = readSize(info[0], "the offset");
+    const size_t length = readSize(info[1], "the length");
+    checkOpen();
+    TORCH_CHECK(length > 0 && offset + length <= pool_->bytes().size(),
+                "the range lies outside the pool");
+    // The buffer shares ownership, so that it can never point at unmapped memory.
+    return Napi::ArrayBuffer::New(info.Env(), pool_->bytes().data() + offset, length,
+                                  [owner = pool_](Napi::Env, void*) {});
+  });
+}
+
+Napi::Value Executor::createFrame(const Napi::CallbackInfo& info) {
+  return guarded(info.Env(), [&] {
+    checkOpen();
+    frames_.emplace(nextFrameId_, std::make_shared<Frame>(program_));
+    return Napi::Value::From(info.Env(), nextFrameId_++);
+  });
+}
+
+void Executor::dropFrame(const Napi::CallbackInfo& info) {
+  guarded(info.Env(), [&] {
+    if (auto entry = frames_.extract(readSize(info[0], "the frame"))) entry.mapped()->cancel();
+  });
+}
+
+Napi::Value Executor::submit(const Napi::CallbackInfo& info) {
+  const Napi::Env env = info.Env();
+  return guarded(env, [&] {
+    const auto frame = frames_.find(readSize(info[0], "the frame"));
+    TORCH_CHECK(frame != frames_.end(), "there is no such frame");
+    Job job = readJob(readObject(info[1], "the job"), frame->second);
+    checkOpen();  // Only now: reading the job can run JavaScript.
+
+    // While work is out, neither this object nor the event loop may end.
+    if (pending_.empty()) {
+      Ref();
+      results_.Ref(env);
+    }
+    pending_.push_back(Napi::Promise::Deferred::New(env));
+    thread_->submit(std::move(job));
+    return pending_.back().Promise();
+  });
+}
+
+void Executor::close(const Napi::CallbackInfo&) { stop(); }
+
+void Executor::deliver(Napi::Env env, Napi::Function, Executor* self, JobResult* result) {
+  const std::unique_ptr<JobResult> owned(result);
+  if (env == nullptr) return;  // Node is shutting down, and `self` may be gone.
+  try {
+    self->settleOldest(*owned);
+  } catch (const std::exception&) {
+    // A worker is being terminated: JavaScript can no longer be told anything.
+  }
+}
+
+void Executor::settleOldest(const JobResult& result) {
+  const Napi::Env env = Env();
+  const Napi::Promise::Deferred deferred = pending_.front();
+  pending_.pop_front();
+  if (pending_.empty()) {
+    Unref();
+    if (thread_) results_.Unref(env);
+  }
+  try {
+    if (result.error) throw Napi::Error::New(env, *result.error);
+    deferred.Resolve(guarded(env, [&] { return writeResult(env, result); }));
+  } catch (const Napi::Error& error) {
+    deferred.Reject(error.Value());
+  }
+}
+
+void Executor::checkOpen() const { TORCH_CHECK(thread_, "the executor is closed"); }
+
+void Executor::stopAtTeardown(void* self) { static_cast<Executor*>(self)->stop(); }
+
+void Executor::stop() {
+  if (!thread_) return;
+  for (const auto& [id, frame] : frames_) frame->cancel();
+  frames_.clear();
+  thread_.reset();
+  results_.Release();
+  pool_->discard();
+  pool_.reset();
+  napi_remove_env_cleanup_hook(Env(), stopAtTeardown, this);
+}
+
+}  // namespace rex

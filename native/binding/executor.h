@@ -1,0 +1,48 @@
+#pragma once
+
+#include <napi.h>
+
+#include <deque>
+#include <memory>
+#include <unordered_map>
+
+#include "engine/job_thread.h"
+
+namespace rex {
+
+// One pool, one program and one thread, as JavaScript sees them. lib/engine/native.ts has the
+// types.
+class Executor : public Napi::ObjectWrap<Executor> {
+ public:
+  static Napi::Function define(Napi::Env env);
+
+  explicit Executor(const Napi::CallbackInfo& info);
+  ~Executor() override;
+
+ private:
+  static void deliver(Napi::Env env, Napi::Function, Executor* self, JobResult* result);
+  static void stopAtTeardown(void* self);
+  using ResultChannel = Napi::TypedThreadSafeFunction<Executor, JobResult, deliver>;
+
+  Napi::Value poolBuffer(const Napi::CallbackInfo& info);
+  Napi::Value createFrame(const Napi::CallbackInfo& info);
+  void dropFrame(const Napi::CallbackInfo& info);
+  Napi::Value submit(const Napi::CallbackInfo& info);
+  void close(const Napi::CallbackInfo& info);
+
+  void settleOldest(const JobResult& result);
+  void checkOpen() const;
+  void stop();
+
+  std::shared_ptr<HostPool> pool_;
+  std::shared_ptr<const Program> program_;
+  std::unordered_map<size_t, std::shared_ptr<Frame>> frames_;
+  size_t nextFrameId_ = 0;
+  // Jobs end in the order in which they were submitted.
+  std::deque<Napi::Promise::Deferred> pending_;
+  ResultChannel results_;
+  // Null once closed.
+  std::unique_ptr<JobThread> thread_;
+};
+
+}  // namespace rex

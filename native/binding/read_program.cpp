@@ -1,0 +1,145 @@
+#include "binding/read_program.h"
+
+#include <ATen/ScalarOps.h>
+
+#include "binding/values.h"
+#include "engine/dtype.h"
+#include "engine/interpreter.h"
+#include "engine/operators.h"
+
+namespace rex {
+namespace {
+
+constexpr size_t kMostRegisters = 1 << 24;
+
+struct Context {
+  const Program& program;
+  c10::Device device;
+  // Whether the operator writes to the argument being read.
+  bool isWritten;
+};
+
+// PyTorch's own rule for `tensor * 2`: the number takes no part in choosing the result's dtype.
+at::Tensor numberAsTensor(Napi::Value value) {
+  at::Tensor tensor = c10::scalar_to_tensor(readNumber(value).toScalar());
+  tensor.unsafeGetTensorImpl()->set_wrapped_number(true);
+  return tensor;
+}
+
+c10::IValue readConstant(Napi::Value value, const c10::Type& type) {
+  switch (type.kind()) {
+    case c10::TypeKind::TensorType:
+      return numberAsTensor(value);
+    case c10::TypeKind::NumberType:
+      return value.IsBoolean() ? c10::IValue(value.As<Napi::Boolean>().Value()) : readNumber(value);
+    case c10::TypeKind::IntType:
+    case c10::TypeKind::SymIntType:
+      return readInteger(value, "the value");
+    case c10::TypeKind::FloatType:
+      return readNumber(value).toScalar().toDouble();
+    case c10::TypeKind::BoolType:
+      TORCH_CHECK(value.IsBoolean(), "the value must be a boolean");
+      return value.As<Napi::Boolean>().Value();
+    case c10::TypeKind::StringType:
+      return readString(value, "the value");
+    case c10::TypeKind::ScalarTypeType:
+      return dtypeNamed(readString(value, "a dtype"));
+    default:
+      TORCH_CHECK(false, "arguments of type ", type.str(), " are not supported");
+  }
+}
+
+Operand readReference(Napi::Object reference, const Context& context) {
+  const std::string kind = readString(reference.Get("kind"), "an operand's kind");
+  if (kind == "value") {
+    const Register index =
+        readIndex(reference.Get("id"), context.program.registerCount, "a register");
+    return {RegisterOperand{index}};
+  }
+  if (kind == "view") {
+    TORCH_CHECK(!context.isWritten, "weights are read-only");
+    const size_t index = readSize(reference.Get("index"), "a view's index");
+    const Napi::Value dtype = reference.Get("dtype");
+    if (dtype.IsUndefined()) return {WeightOperand{index, std::nullopt}};
+    return {WeightOperand{index, dtypeNamed(readString(dtype, "a dtype"))}};
+  }
+  if (kind == "scratch") return {ScratchOperand{}};
+  TORCH_CHECK(kind == "device", "unknown kind of operand: ", kind);
+  return {c10::IValue(context.device)};
+}
+
+// Recursion follows the schema's type, so no input can nest deeper than that.
+Operand readOperand(Napi::Value value, const c10::TypePtr& type, const Context& context) {
+  if (const auto optional = type->cast<c10::OptionalType>()) {
+    if (value.IsNull()) return {c10::IValue()};
+    return readOperand(value, optional->getElementType(), context);
+  }
+  if (value.IsObject() && !value.IsArray()) return readReference(value.As<Napi::Object>(), context);
+  if (const auto list = type->cast<c10::ListType>()) {
+    const c10::TypePtr& itemType = list->getElementType();
+    auto items = readList(value, "the value",
+                          [&](Napi::Value item) { return readOperand(item, itemType, context); });
+    // Kernels take symbolic sizes as plain integers when nothing is being traced.
+    const bool isSize = itemType->kind() == c10::TypeKind::SymIntType;
+    return {ListOperand{isSize ? c10::IntType::get() : itemType, std::move(items)}};
+  }
+  return {readConstant(value, *type)};
+}
+
+std::vector<Operand> readOperands(Napi::Object call, const c10::FunctionSchema& schema,
+                                  const Program& program, c10::Device device) {
+  const Napi::Array positional = readArray(call.Get("args"), "args");
+  const Napi::Object named = readObject(call.Get("named"), "named");
+  TORCH_CHECK(positional.Length() <= schema.arguments().size(), "too many arguments");
+
+  std::vector<Operand> operands;
+  uint32_t namedUsed = 0;
+  for (const c10::Argument& argument : schema.arguments()) {
+    const auto position = static_cast<uint32_t>(operands.size());
+    const bool isPositional = position < positional.Length();
+    if (!isPositional && !named.HasOwnProperty(argument.name())) {
+      TORCH_CHECK(argument.default_value(), "the argument ", argument.name(), " is missing");
+      operands.push_back({*argument.default_value()});
+      continue;
+    }
+    if (!isPositional) ++namedUsed;
+    const Context context{program, device,
+                          argument.alias_info() && argument.alias_info()->isWrite()};
+    try {
+      const Napi::Value value =
+          isPositional ? positional.Get(position) : named.Get(argument.name());
+      operands.push_back(readOperand(value, argument.real_type(), context));
+    } catch (const c10::Error& error) {
+      TORCH_CHECK(false, "argument ", argument.name(), ": ", describe(error));
+    }
+  }
+  TORCH_CHECK(namedUsed == named.GetPropertyNames().Length(), "an argument is not in ", schema);
+  return operands;
+}
+
+Call readCall(Napi::Object call, const Program& program, c10::Device device) {
+  const std::string name = readString(call.Get("op"), "an operator's name");
+  try {
+    const c10::OperatorHandle op = findOperator(name);
+    return {op, readOperands(call, op.schema(), program, device),
+            readRegisters(call.Get("results"), program),
+            readRegisters(call.Get("releases"), program)};
+  } catch (const c10::Error& error) {
+    TORCH_CHECK(false, name, ": ", describe(error));
+  }
+}
+
+}  // namespace
+
+Program readProgram(Napi::Object description, c10::Device device) {
+  Program program;
+  program.registerCount =
+      readIndex(description.Get("registerCount"), kMostRegisters, "registerCount");
+  program.stateCount = readSize(description.Get("stateCount"), "stateCount");
+  program.calls = readList(description.Get("calls"), "calls", [&](Napi::Value call) {
+    return readCall(readObject(call, "a call"), program, device);
+  });
+  return program;
+}
+
+}  // namespace rex

@@ -1,0 +1,139 @@
+#include "binding/values.h"
+
+#include <ATen/ops/empty.h>
+
+#include <cmath>
+#include <cstring>
+
+#include "engine/dtype.h"
+
+namespace rex {
+namespace {
+
+bool isSafeInteger(Napi::Value value) {
+  if (!value.IsNumber()) return false;
+  const double number = value.As<Napi::Number>().DoubleValue();
+  return std::trunc(number) == number && std::abs(number) < 0x1p53;
+}
+
+std::vector<int64_t> readShape(Napi::Value value) {
+  return readList(value, "a shape", [](Napi::Value item) { return readInteger(item, "a length"); });
+}
+
+PoolView readView(Napi::Value value) {
+  const Napi::Object view = readObject(value, "a view");
+  return {readSize(view.Get("offset"), "a view's offset"),
+          dtypeNamed(readString(view.Get("dtype"), "a dtype")), readShape(view.Get("shape"))};
+}
+
+at::Tensor readTensor(Napi::Object source) {
+  const c10::ScalarType dtype = dtypeNamed(readString(source.Get("dtype"), "a dtype"));
+  const std::vector<int64_t> shape = readShape(source.Get("shape"));
+  // Read last: a getter on another property could detach the buffer.
+  const Napi::Value bytesValue = source.Get("bytes");
+  TORCH_CHECK(bytesValue.IsTypedArray() &&
+                  bytesValue.As<Napi::TypedArray>().TypedArrayType() == napi_uint8_array,
+              "a tensor's bytes must be a Uint8Array");
+  const auto bytes = bytesValue.As<Napi::Uint8Array>();
+  const size_t size = byteSize(dtype, shape);
+  TORCH_CHECK(bytes.ByteLength() == size, "a tensor of ", size, " bytes came with ",
+              bytes.ByteLength());
+  at::Tensor tensor = at::empty(shape, dtype);
+  if (size > 0) std::memcpy(tensor.data_ptr(), bytes.Data(), size);
+  return tensor;
+}
+
+c10::IValue readInput(Napi::Value value) {
+  if (value.IsNull()) return {};
+  if (value.IsNumber()) return readNumber(value);
+  return readTensor(readObject(value, "an input"));
+}
+
+Napi::Object writeTensor(Napi::Env env, const at::Tensor& tensor) {
+  auto shape = Napi::Array::New(env);
+  for (const int64_t length : tensor.sizes()) shape[shape.Length()] = length;
+  auto buffer = Napi::ArrayBuffer::New(env, tensor.nbytes());
+  if (tensor.nbytes() > 0) std::memcpy(buffer.Data(), tensor.const_data_ptr(), tensor.nbytes());
+
+  auto object = Napi::Object::New(env);
+  object["dtype"] = std::string(nameOf(tensor.scalar_type()));
+  object["shape"] = shape;
+  object["buffer"] = buffer;
+  return object;
+}
+
+}  // namespace
+
+Napi::Object readObject(Napi::Value value, const char* what) {
+  TORCH_CHECK(value.IsObject(), what, " must be an object");
+  return value.As<Napi::Object>();
+}
+
+Napi::Array readArray(Napi::Value value, const char* what) {
+  TORCH_CHECK(value.IsArray(), what, " must be an array");
+  return value.As<Napi::Array>();
+}
+
+std::string readString(Napi::Value value, const char* what) {
+  TORCH_CHECK(value.IsString(), what, " must be a string");
+  return value.As<Napi::String>().Utf8Value();
+}
+
+int64_t readInteger(Napi::Value value, const char* what) {
+  TORCH_CHECK(isSafeInteger(value), what, " must be an integer");
+  return value.As<Napi::Number>().Int64Value();
+}
+
+size_t readSize(Napi::Value value, const char* what) {
+  const int64_t size = readInteger(value, what);
+  TORCH_CHECK(size >= 0, what, " must not be negative");
+  return static_cast<size_t>(size);
+}
+
+size_t readIndex(Napi::Value value, size_t count, const char* what) {
+  const size_t index = readSize(value, what);
+  TORCH_CHECK(index < count, what, " must be below ", count);
+  return index;
+}
+
+c10::IValue readNumber(Napi::Value value) {
+  TORCH_CHECK(value.IsNumber(), "expected a number");
+  const auto number = value.As<Napi::Number>();
+  return isSafeInteger(value) ? c10::IValue(number.Int64Value())
+                              : c10::IValue(number.DoubleValue());
+}
+
+std::vector<Register> readRegisters(Napi::Value value, const Program& program) {
+  return readList(value, "a list of registers", [&](Napi::Value item) {
+    return readIndex(item, program.registerCount, "a register");
+  });
+}
+
+Job readJob(Napi::Object description, std::shared_ptr<Frame> frame) {
+  const Program& program = frame->program();
+  const auto readAssignment = [&](Napi::Value item) {
+    const Napi::Array pair = readArray(item, "an input");
+    return std::pair{readIndex(pair.Get(0u), program.registerCount, "a register"),
+                     readInput(pair.Get(1u))};
+  };
+  return {.frame = frame,
+          .begin = readIndex(description.Get("begin"), program.calls.size() + 1, "begin"),
+          .end = readIndex(description.Get("end"), program.calls.size() + 1, "end"),
+          .inputs = readList(description.Get("inputs"), "inputs", readAssignment),
+          .views = readList(description.Get("views"), "views", readView),
+          .outputs = readRegisters(description.Get("outputs"), program)};
+}
+
+Napi::Object writeResult(Napi::Env env, const JobResult& result) {
+  auto outputs = Napi::Array::New(env);
+  for (const at::Tensor& tensor : result.outputs) {
+    outputs[outputs.Length()] = writeTensor(env, tensor);
+  }
+  auto object = Napi::Object::New(env);
+  object["outputs"] = outputs;
+  object["stateBytes"] = result.memory.stateBytes;
+  object["peakActivationBytes"] = result.memory.peakActivationBytes;
+  return object;
+}
+
+}  // namespace rex

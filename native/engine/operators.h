@@ -1,0 +1,13 @@
+#pragma once
+
+#include <ATen/core/dispatch/Dispatcher.h>
+
+#include <string>
+
+namespace rex {
+
+// Finds an operator by its full name, such as "aten::mul.Tensor". Throws if there is none, or if
+// it does anything but compute.
+c10::OperatorHandle findOperator(const std::string& fullName);
+
+}  // namespace rex

@@ -1,0 +1,54 @@
+#pragma once
+
+#include <ATen/core/dispatch/Dispatcher.h>
+
+#include <optional>
+#include <variant>
+#include <vector>
+
+namespace rex {
+
+using Register = size_t;
+
+struct Operand;
+
+// One of the call's pool views, on the device, converted if `dtype` is given.
+struct WeightOperand {
+  size_t index;
+  std::optional<c10::ScalarType> dtype;
+};
+
+// The part of the pool that is set aside for converted weights, as bytes.
+struct ScratchOperand {};
+
+struct RegisterOperand {
+  Register index;
+};
+
+struct ListOperand {
+  c10::TypePtr itemType;
+  std::vector<Operand> items;
+};
+
+struct Operand {
+  std::variant<c10::IValue, RegisterOperand, WeightOperand, ScratchOperand, ListOperand> source;
+};
+
+struct Call {
+  c10::OperatorHandle op;
+  // One for each argument of the operator's schema, defaults included.
+  std::vector<Operand> operands;
+  // One for each result; a list of tensors counts as its items.
+  std::vector<Register> results;
+  // Registers that no later call reads.
+  std::vector<Register> releases;
+};
+
+struct Program {
+  std::vector<Call> calls;
+  size_t registerCount;
+  // The registers below this one hold state that outlives a pass: the KV cache.
+  size_t stateCount;
+};
+
+}  // namespace rex

@@ -1,0 +1,53 @@
+// Operators that build a tensor up from rows that arrive a few at a time.
+#include <ATen/core/Tensor.h>
+#include <ATen/ops/empty.h>
+#include <torch/library.h>
+
+namespace rex {
+namespace {
+
+// Part of an embedding lookup: flat position to[i] of the output gets row from[i] of `rows`.
+at::Tensor placeRows(const std::optional<at::Tensor>& partial, const at::Tensor& ids,
+                     const at::Tensor& rows, const at::Tensor& from, const at::Tensor& to,
+                     at::ScalarType dtype) {
+  const int64_t width = rows.size(1);
+  std::vector<int64_t> shape = ids.sizes().vec();
+  shape.push_back(width);
+  const at::Tensor output = partial ? *partial : at::empty(shape, rows.options().dtype(dtype));
+  output.view({-1, width}).index_copy_(0, to, rows.index_select(0, from).to(dtype));
+  return output;
+}
+
+// Writes `rows` at `start` along `dim` of a buffer that may be longer than its contents. The buffer
+// grows by a share of its length, so that appending costs constant time on average.
+at::Tensor appendRows(const std::optional<at::Tensor>& buffer, const at::Tensor& rows, int64_t dim,
+                      int64_t start) {
+  constexpr int64_t kLeastSpareRows = 64;
+  const int64_t capacity = buffer ? buffer->size(dim) : 0;
+  TORCH_CHECK(start >= 0 && start <= capacity, "row ", start, " is past the buffer's end");
+  const int64_t end = start + rows.size(dim);
+
+  at::Tensor target;
+  if (buffer && end <= capacity) {
+    target = *buffer;
+  } else {
+    std::vector<int64_t> shape = rows.sizes().vec();
+    shape[at::maybe_wrap_dim(dim, rows.dim())] = end + end / 8 + kLeastSpareRows;
+    target = at::empty(shape, rows.options());
+    if (buffer) target.narrow(dim, 0, start).copy_(buffer->narrow(dim, 0, start));
+  }
+  target.narrow(dim, start, rows.size(dim)).copy_(rows);
+  return target;
+}
+
+TORCH_LIBRARY_FRAGMENT(rex, library) {
+  library.def(
+      "place_rows(Tensor(a!)? partial, Tensor ids, Tensor rows, Tensor from, Tensor to, "
+      "ScalarType dtype) -> Tensor(a!)",
+      placeRows);
+  library.def("append_rows(Tensor(a!)? buffer, Tensor rows, int dim, int start) -> Tensor(a!)",
+              appendRows);
+}
+
+}  // namespace
+}  // namespace rex
