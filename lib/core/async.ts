@@ -1,0 +1,101 @@
+/** Calls `listener` if the signal fires, or has. Disposing of the result stops listening. */
+export function onAbort(signal: AbortSignal | undefined, listener: () => void): Disposable {
+  if (signal?.aborted) listener();
+  else signal?.addEventListener('abort', listener, { once: true });
+  return { [Symbol.dispose]: () => signal?.removeEventListener('abort', listener) };
+}
+
+/** A signal that follows several. Unlike `AbortSignal.any`, it leaves nothing on long-lived ones. */
+export function anySignal(
+  ...signals: (AbortSignal | undefined)[]
+): Disposable & { signal: AbortSignal } {
+  const controller = new AbortController();
+  const listeners = signals.map((signal) =>
+    onAbort(signal, () => {
+      controller.abort(signal?.reason);
+    }),
+  );
+  return {
+    signal: controller.signal,
+    [Symbol.dispose]() {
+      for (const listener of listeners) listener[Symbol.dispose]();
+    },
+  };
+}
+
+/** A promise with its controls. It may be left unawaited: a rejection is then not an error. */
+export class Deferred<T = void> {
+  resolve!: (value: T | PromiseLike<T>) => void;
+  reject!: (reason: unknown) => void;
+  readonly promise = new Promise<T>((resolve, reject) => {
+    this.resolve = resolve;
+    this.reject = reject;
+  });
+
+  constructor() {
+    this.promise.catch(() => undefined);
+  }
+}
+
+/** Stops waiting when the signal fires. The work behind the promise goes on. */
+export async function abortable<T>(
+  promise: Promise<T>,
+  signal: AbortSignal | undefined,
+): Promise<T> {
+  const outcome = new Deferred<T>();
+  using _listener = onAbort(signal, () => {
+    outcome.reject(signal?.reason);
+  });
+  promise.then(outcome.resolve, outcome.reject);
+  return await outcome.promise;
+}
+
+export async function sleep(milliseconds: number, signal: AbortSignal | undefined): Promise<void> {
+  const elapsed = new Deferred();
+  const timer = setTimeout(elapsed.resolve, milliseconds);
+  try {
+    await abortable(elapsed.promise, signal);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+/** Lets callers through one at a time, in order of arrival. */
+export class Mutex {
+  #last: Promise<unknown> = Promise.resolve();
+
+  async run<T>(task: () => Promise<T>, signal?: AbortSignal): Promise<T> {
+    const previous = this.#last;
+    const done = new Deferred();
+    this.#last = previous.then(() => done.promise);
+    try {
+      await abortable(previous, signal);
+      return await task();
+    } finally {
+      done.resolve();
+    }
+  }
+}
+
+/** Maps with at most `limit` calls under way. After a failure it starts no more. */
+export async function mapLimited<T, R>(
+  items: readonly T[],
+  limit: number,
+  map: (item: T) => Promise<R>,
+): Promise<R[]> {
+  const results: R[] = [];
+  const errors: unknown[] = [];
+  const queue = items.entries();
+  const work = async (): Promise<void> => {
+    for (const [index, item] of queue) {
+      if (errors.length > 0) return;
+      results[index] = await map(item);
+    }
+  };
+  const workers = Array.from({ length: limit }, () =>
+    work().catch((error: unknown) => errors.push(error)),
+  );
+  await Promise.all(workers);
+  if (errors.length > 0) throw errors[0];
+  return results;
+}

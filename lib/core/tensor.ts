@@ -1,0 +1,103 @@
+import { RexError } from './errors.js';
+import { isCount } from './numbers.js';
+
+// JavaScript has no array of half-precision floats, so those travel as their 16-bit patterns.
+const ARRAY_TYPES = {
+  float64: Float64Array,
+  float32: Float32Array,
+  float16: Uint16Array,
+  bfloat16: Uint16Array,
+  int64: BigInt64Array,
+  int32: Int32Array,
+  int16: Int16Array,
+  int8: Int8Array,
+  uint8: Uint8Array,
+  bool: Uint8Array,
+} as const;
+
+export type Dtype = keyof typeof ARRAY_TYPES;
+
+export type TensorData =
+  | Float64Array
+  | Float32Array
+  | Uint16Array
+  | BigInt64Array
+  | Int32Array
+  | Int16Array
+  | Int8Array
+  | Uint8Array;
+
+/** A dense, row-major tensor. `float16` and `bfloat16` data is a `Uint16Array` of bit patterns. */
+export interface Tensor {
+  readonly dtype: Dtype;
+  readonly shape: readonly number[];
+  readonly data: TensorData;
+}
+
+/** A tensor as a caller may give it: plain numbers do as well as the dtype's typed array. */
+export interface TensorInput extends Omit<Tensor, 'data'> {
+  readonly data: TensorData | readonly number[] | readonly bigint[];
+}
+
+export function isFloat(dtype: Dtype): boolean {
+  return dtype.includes('float');
+}
+
+export function elementCount(shape: readonly number[]): number {
+  return shape.reduce((count, length) => count * length, 1);
+}
+
+export function byteSize(dtype: Dtype, shape: readonly number[]): number {
+  return ARRAY_TYPES[dtype].BYTES_PER_ELEMENT * elementCount(shape);
+}
+
+export function isShape(value: unknown): value is number[] {
+  return Array.isArray(value) && value.every(isCount) && isCount(elementCount(value));
+}
+
+export function formatShape(shape: readonly number[]): string {
+  return `[${shape.join(', ')}]`;
+}
+
+export function tensorOver(dtype: Dtype, shape: readonly number[], buffer: ArrayBuffer): Tensor {
+  return { dtype, shape, data: new ARRAY_TYPES[dtype](buffer) };
+}
+
+export function bytesOf({ data }: Tensor): Uint8Array {
+  return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
+}
+
+export function int64Tensor(values: readonly number[], shape = [values.length]): Tensor {
+  return { dtype: 'int64', shape, data: BigInt64Array.from(values, BigInt) };
+}
+
+export function numbersOf({ data }: Pick<TensorInput, 'data'>): number[] {
+  return Array.from<number | bigint, number>(data, Number);
+}
+
+/** Checks a caller's tensor, and gives it the typed array that its dtype calls for. */
+export function toTensor(input: unknown, name: string): Tensor {
+  const refuse = (problem: string): RexError =>
+    new RexError('REX_INVALID_ARGUMENT', `The tensor "${name}" ${problem}.`);
+  const { dtype, shape, data } = (input ?? {}) as Partial<TensorInput>;
+  if (dtype === undefined || !Object.hasOwn(ARRAY_TYPES, dtype)) {
+    throw refuse(`needs a dtype, one of ${Object.keys(ARRAY_TYPES).join(', ')}`);
+  }
+  if (!isShape(shape)) throw refuse('needs a shape, a list of whole numbers');
+  if (data?.length !== elementCount(shape)) {
+    throw refuse(`has shape ${formatShape(shape)}, so its data needs ${elementCount(shape)} items`);
+  }
+  const ArrayType = ARRAY_TYPES[dtype];
+  if (data instanceof ArrayType) return { dtype, shape, data };
+  if (ArrayType === Uint16Array) throw refuse(`is ${dtype}, so its data must be a Uint16Array`);
+
+  const numbers = numbersOf({ data });
+  const misfit = refuse(`holds a value that does not fit ${dtype}`);
+  if (ArrayType === BigInt64Array) {
+    if (!numbers.every(Number.isSafeInteger)) throw misfit;
+    return int64Tensor(numbers, shape);
+  }
+  const converted = new (ArrayType as Float64ArrayConstructor)(numbers);
+  if (!isFloat(dtype) && numbers.some((value, i) => value !== converted[i])) throw misfit;
+  return { dtype, shape, data: converted };
+}

@@ -1,0 +1,46 @@
+import { codeOf } from '../core/errors.js';
+import { Fields } from '../core/fields.js';
+import { decodeText, parseJson } from '../core/text.js';
+import type { Folder } from '../storage/folder.js';
+import { refuseImpostors } from './impostors.js';
+
+// The largest tokenizers are about a third of this.
+const MOST_JSON_BYTES = 100e6;
+
+/** Gives `undefined` in place of a file that does not exist. */
+export async function ifPresent<T>(reading: Promise<T>): Promise<T | undefined> {
+  try {
+    return await reading;
+  } catch (error) {
+    if (codeOf(error) === 'REX_NOT_FOUND') return undefined;
+    throw error;
+  }
+}
+
+export async function readJson(
+  folder: Folder,
+  key: string,
+  signal?: AbortSignal,
+): Promise<unknown> {
+  const address = folder.describe(key);
+  const bytes = await folder.readFile(key, MOST_JSON_BYTES, signal);
+  refuseImpostors(bytes, address);
+  return parseJson(decodeText(bytes, address), address);
+}
+
+export async function readFields(
+  folder: Folder,
+  key: string,
+  signal?: AbortSignal,
+): Promise<Fields> {
+  return new Fields(await readJson(folder, key, signal), folder.describe(key));
+}
+
+/** A file that does not exist counts as an empty object. */
+export async function readOptionalFields(
+  folder: Folder,
+  key: string,
+  signal?: AbortSignal,
+): Promise<Fields> {
+  return (await ifPresent(readFields(folder, key, signal))) ?? new Fields({}, folder.describe(key));
+}

@@ -1,0 +1,156 @@
+// Eight bytes give the length of a JSON header; the tensors' bytes follow it, with no gaps.
+import { defined, RexError } from '../core/errors.js';
+import { Fields, isRecord } from '../core/fields.js';
+import { isCount } from '../core/numbers.js';
+import {
+  byteSize,
+  bytesOf,
+  type Dtype,
+  formatShape,
+  isShape,
+  type Tensor,
+  tensorOver,
+} from '../core/tensor.js';
+import { decodeText, parseJson, quote } from '../core/text.js';
+import type { PinnedFile } from '../storage/folder.js';
+import { refuseImpostors } from './impostors.js';
+import type { StoredTensor, TensorIndex } from './tensor-index.js';
+
+const LENGTH_BYTES = 8;
+// The limit of the format's own library.
+const MOST_HEADER_BYTES = 100e6;
+
+const DTYPE_CODES: Record<Dtype, string> = {
+  float64: 'F64',
+  float32: 'F32',
+  float16: 'F16',
+  bfloat16: 'BF16',
+  int64: 'I64',
+  int32: 'I32',
+  int16: 'I16',
+  int8: 'I8',
+  uint8: 'U8',
+  bool: 'BOOL',
+};
+const DTYPES = new Map(Object.entries(DTYPE_CODES).map(([dtype, code]) => [code, dtype as Dtype]));
+
+function malformed({ address }: PinnedFile, problem: string): RexError {
+  return new RexError('REX_BAD_FILE', `${address} is not a valid safetensors file: ${problem}.`);
+}
+
+function cutOff({ address, size }: PinnedFile, needed: number): RexError {
+  const message = `${address} is cut off: it has ${size} bytes of at least ${needed}. Upload or download it again.`;
+  return new RexError('REX_BAD_FILE', message);
+}
+
+function headerLength(file: PinnedFile): number {
+  const { head } = file;
+  refuseImpostors(head, file.address);
+  if (head.length <= LENGTH_BYTES) throw cutOff(file, LENGTH_BYTES + '{}'.length);
+  const length = Number(new DataView(head.buffer, head.byteOffset).getBigUint64(0, true));
+  if (head[LENGTH_BYTES] !== '{'.charCodeAt(0)) throw malformed(file, 'it has no JSON header');
+  if (length > MOST_HEADER_BYTES) throw malformed(file, 'its header is over 100 MB');
+  if (LENGTH_BYTES + length > file.size) throw cutOff(file, LENGTH_BYTES + length);
+  return length;
+}
+
+function parseEntry(
+  name: string,
+  entry: unknown,
+  file: PinnedFile,
+  dataStart: number,
+): StoredTensor {
+  const { dtype: code, shape, data_offsets: offsets } = isRecord(entry) ? entry : {};
+  const [begin, end] = Array.isArray(offsets) && offsets.length === 2 ? (offsets as unknown[]) : [];
+  if (typeof code !== 'string' || !isShape(shape) || !isCount(begin) || !isCount(end)) {
+    throw malformed(file, `the tensor ${quote(name)} lacks a sound dtype, shape or data_offsets`);
+  }
+  const dtype = DTYPES.get(code);
+  if (dtype === undefined) {
+    const problem = `holds ${quote(name)} as ${quote(code)}, which Rex does not support`;
+    throw new RexError(
+      'REX_UNSUPPORTED',
+      `${file.address} ${problem}. Use F32, F16 or BF16 weights.`,
+    );
+  }
+  const bytes = end - begin;
+  if (bytes !== byteSize(dtype, shape)) {
+    throw malformed(
+      file,
+      `${bytes} bytes cannot hold ${quote(name)}, ${code} of shape ${formatShape(shape)}`,
+    );
+  }
+  return { name, dtype, shape, file, offset: dataStart + begin, bytes };
+}
+
+function checkLayout(tensors: StoredTensor[], file: PinnedFile, dataStart: number): void {
+  let end = dataStart;
+  for (const tensor of tensors.toSorted((a, b) => a.offset - b.offset || a.bytes - b.bytes)) {
+    if (tensor.offset !== end) {
+      throw malformed(file, `${quote(tensor.name)} does not start where the tensor before it ends`);
+    }
+    end += tensor.bytes;
+  }
+  if (end > file.size) throw cutOff(file, end);
+  if (end < file.size) throw malformed(file, `${file.size - end} bytes follow its last tensor`);
+}
+
+/** Reads and checks the header, and none of the tensors' bytes. */
+export async function indexSafetensors(
+  file: PinnedFile,
+  signal?: AbortSignal,
+): Promise<TensorIndex> {
+  const bytes = new Uint8Array(headerLength(file));
+  await file.read(LENGTH_BYTES, [bytes], signal);
+  const source = `The header of ${file.address}`;
+  const header = new Fields(parseJson(decodeText(bytes, source), source), source);
+
+  const dataStart = LENGTH_BYTES + bytes.length;
+  const names = header.keys().filter((name) => name !== '__metadata__');
+  const tensors = names.map((name) => parseEntry(name, header.raw(name), file, dataStart));
+  checkLayout(tensors, file, dataStart);
+  return new Map(tensors.map((tensor) => [tensor.name, tensor]));
+}
+
+/** Reads a file that is already in memory, such as a run's inputs. */
+export async function decodeSafetensors(
+  bytes: Uint8Array,
+  address: string,
+): Promise<Record<string, Tensor>> {
+  const copyOf = (offset: number, length: number): Uint8Array<ArrayBuffer> =>
+    new Uint8Array(bytes.subarray(offset, offset + length));
+  const index = await indexSafetensors({
+    address,
+    size: bytes.length,
+    head: bytes,
+    read(offset, [target]) {
+      defined(target).set(copyOf(offset, defined(target).length));
+      return Promise.resolve();
+    },
+  });
+  return Object.fromEntries(
+    [...index].map(([name, { dtype, shape, offset, bytes: length }]) => [
+      name,
+      tensorOver(dtype, shape, copyOf(offset, length).buffer),
+    ]),
+  );
+}
+
+/** The file's content, in parts that share the tensors' memory. */
+export function encodeSafetensors(tensors: Record<string, Tensor>): Uint8Array[] {
+  // Widest elements first, so that every tensor is aligned.
+  const entries = Object.entries(tensors).sort(
+    ([, a], [, b]) => b.data.BYTES_PER_ELEMENT - a.data.BYTES_PER_ELEMENT,
+  );
+  let end = 0;
+  const header = entries.map(([name, { dtype, shape, data }]) => {
+    const offsets = [end, (end += data.byteLength)];
+    return [name, { dtype: DTYPE_CODES[dtype], shape, data_offsets: offsets }] as const;
+  });
+  const json = JSON.stringify(Object.fromEntries(header));
+  const length = Math.ceil(Buffer.byteLength(json) / 8) * 8;
+  const start = Buffer.alloc(LENGTH_BYTES + length, ' ');
+  start.writeBigUInt64LE(BigInt(length));
+  start.write(json, LENGTH_BYTES);
+  return [start, ...entries.map(([, tensor]) => bytesOf(tensor))];
+}

@@ -1,0 +1,77 @@
+import { sum } from '../core/numbers.js';
+import { KiB } from '../core/sizes.js';
+import type { Sink } from './store.js';
+
+const NO_SPACE = new Uint8Array();
+
+/** Copies as much of `chunk` as the sink wants. */
+export function pour(chunk: Uint8Array, sink: Sink): void {
+  for (let done = 0; done < chunk.length;) {
+    const space = sink.space();
+    const count = Math.min(space.length, chunk.length - done);
+    if (count === 0) return;
+    space.set(count === chunk.length ? chunk : chunk.subarray(done, done + count));
+    sink.advance(count);
+    done += count;
+  }
+}
+
+/** Fills the caller's buffers one after another. */
+export class ScatterSink implements Sink {
+  readonly length: number;
+  filled = 0;
+  readonly #targets: readonly Uint8Array[];
+  #index = 0;
+  #position = 0;
+
+  constructor(targets: readonly Uint8Array[]) {
+    this.#targets = targets.filter((target) => target.length > 0);
+    this.length = sum(targets, (target) => target.length);
+  }
+
+  space(): Uint8Array {
+    return this.#targets[this.#index]?.subarray(this.#position) ?? NO_SPACE;
+  }
+
+  advance(count: number): void {
+    this.filled += count;
+    this.#position += count;
+    if (this.#position === this.#targets[this.#index]?.length) {
+      this.#index++;
+      this.#position = 0;
+    }
+  }
+}
+
+/** Collects bytes whose number is not known beforehand. */
+export class GrowingSink implements Sink {
+  #buffer: Uint8Array;
+  #filled = 0;
+
+  /** `checkSize` sees each new total, and throws to refuse it. */
+  constructor(
+    expectedSize: number | undefined,
+    private readonly checkSize: (size: number) => void,
+  ) {
+    // The spare byte lets a reader find the end without the buffer having to grow.
+    this.#buffer = new Uint8Array((expectedSize ?? 64 * KiB) + 1);
+  }
+
+  space(): Uint8Array {
+    if (this.#filled === this.#buffer.length) {
+      const larger = new Uint8Array(this.#filled * 2);
+      larger.set(this.#buffer);
+      this.#buffer = larger;
+    }
+    return this.#buffer.subarray(this.#filled);
+  }
+
+  advance(count: number): void {
+    this.#filled += count;
+    this.checkSize(this.#filled);
+  }
+
+  bytes(): Uint8Array {
+    return this.#buffer.subarray(0, this.#filled);
+  }
+}
