@@ -1,0 +1,95 @@
+import { defined, messageOf, RexError } from '../core/errors.js';
+import { GiB } from '../core/sizes.js';
+import { bytesOf, type Tensor, tensorOver } from '../core/tensor.js';
+import type { Addon, ExecutorOptions, FrameMemory, Job, NativeExecutor } from './native.js';
+
+// Node 20 has no buffer of 4 GiB or more, so a large pool is seen as several.
+const SEGMENT_BYTES = GiB;
+
+// process.exit() destroys libtorch's statics; no operator may be running by then.
+const busyExecutors = new Map<NativeExecutor, number>();
+process.once('exit', () => {
+  for (const executor of busyExecutors.keys()) executor.close();
+});
+
+function countJobs(executor: NativeExecutor, change: number): void {
+  const count = (busyExecutors.get(executor) ?? 0) + change;
+  if (count > 0) busyExecutors.set(executor, count);
+  else busyExecutors.delete(executor);
+}
+
+function engineError(what: string, cause: unknown): RexError {
+  return new RexError('REX_ENGINE', `${what}: ${messageOf(cause)}`, { cause });
+}
+
+/** One sequence's values: its activations during a pass, and its KV cache between passes. */
+export class Frame implements Disposable {
+  memory: FrameMemory = { stateBytes: 0, peakActivationBytes: 0 };
+  readonly #id: number;
+
+  constructor(private readonly executor: NativeExecutor) {
+    this.#id = executor.createFrame();
+  }
+
+  async run(job: Job<Tensor>): Promise<Tensor[]> {
+    const inputs = job.inputs.map(([register, value]) => {
+      const isTensor = typeof value === 'object' && value !== null;
+      return [register, isTensor ? { ...value, bytes: bytesOf(value) } : value] as const;
+    });
+    countJobs(this.executor, 1);
+    try {
+      const { outputs, ...memory } = await this.executor.submit(this.#id, { ...job, inputs });
+      this.memory = memory;
+      return outputs.map(({ dtype, shape, buffer }) => tensorOver(dtype, shape, buffer));
+    } catch (error) {
+      throw engineError('The model failed to run', error);
+    } finally {
+      countJobs(this.executor, -1);
+    }
+  }
+
+  [Symbol.dispose](): void {
+    this.executor.dropFrame(this.#id);
+  }
+}
+
+/** A program, the pool that its weights pass through, and the thread that runs it. */
+export class Engine implements Disposable {
+  readonly #executor: NativeExecutor;
+  readonly #segments: ArrayBuffer[] = [];
+
+  constructor(addon: Addon, options: ExecutorOptions) {
+    try {
+      this.#executor = new addon.Executor(options);
+    } catch (error) {
+      throw engineError('The model cannot be set up', error);
+    }
+    for (let offset = 0; offset < options.poolBytes; offset += SEGMENT_BYTES) {
+      const length = Math.min(SEGMENT_BYTES, options.poolBytes - offset);
+      this.#segments.push(this.#executor.poolBuffer(offset, length));
+    }
+  }
+
+  /** A stretch of the pool to write to: one array, or more where it crosses segments. */
+  poolBytes(offset: number, length: number): Uint8Array[] {
+    const parts: Uint8Array[] = [];
+    for (let position = offset; position < offset + length;) {
+      const start = position % SEGMENT_BYTES;
+      const count = Math.min(SEGMENT_BYTES - start, offset + length - position);
+      parts.push(
+        new Uint8Array(defined(this.#segments[Math.floor(position / SEGMENT_BYTES)]), start, count),
+      );
+      position += count;
+    }
+    return parts;
+  }
+
+  createFrame(): Frame {
+    return new Frame(this.#executor);
+  }
+
+  [Symbol.dispose](): void {
+    this.#executor.close();
+    this.#segments.length = 0;
+  }
+}

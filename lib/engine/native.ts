@@ -1,0 +1,93 @@
+// The native boundary, typed. native/loader and native/binding are its other side.
+import type { Dtype } from '../core/tensor.js';
+import type { Call, Value } from '../graph/graph.js';
+
+/** rex.node, which loads without libtorch. */
+export interface Loader {
+  /** The only libtorch that the engine library may be loaded with. */
+  readonly libtorchVersion: string;
+  openLibrary(path: string): void;
+}
+
+/** One of the call's pool views, converted to `dtype` if one is given. */
+export interface ViewOperand {
+  readonly kind: 'view';
+  readonly index: number;
+  readonly dtype?: Dtype;
+}
+
+/** The pool's scratch area, as a tensor of bytes. */
+export const SCRATCH = { kind: 'scratch' } as const;
+
+/** Here a value's id is its register. */
+export type Operand = Value | ViewOperand | typeof SCRATCH;
+
+export interface NativeCall extends Omit<Call<Operand>, 'results'> {
+  readonly results: readonly number[];
+  /** Registers that no later call reads. */
+  readonly releases: readonly number[];
+}
+
+export interface Program {
+  readonly calls: readonly NativeCall[];
+  readonly registerCount: number;
+  /** The registers below this one hold state. */
+  readonly stateCount: number;
+}
+
+export interface PoolView {
+  readonly offset: number;
+  readonly dtype: Dtype;
+  readonly shape: readonly number[];
+}
+
+export interface NativeTensor {
+  readonly dtype: Dtype;
+  readonly shape: readonly number[];
+  readonly bytes: Uint8Array;
+}
+
+/** Sets `inputs`, runs the calls from `begin` up to `end`, then reads `outputs`. */
+export interface Job<Input = NativeTensor> {
+  readonly begin: number;
+  readonly end: number;
+  readonly inputs: readonly (readonly [register: number, value: Input | number | null])[];
+  /** The views of the first call, then those of the second, and so on. */
+  readonly views: readonly PoolView[];
+  readonly outputs: readonly number[];
+}
+
+/** What a frame holds outside the pool. */
+export interface FrameMemory {
+  readonly stateBytes: number;
+  readonly peakActivationBytes: number;
+}
+
+export interface JobResult extends FrameMemory {
+  readonly outputs: readonly { dtype: Dtype; shape: number[]; buffer: ArrayBuffer }[];
+}
+
+export interface ExecutorOptions {
+  readonly device: string;
+  readonly program: Program;
+  readonly poolBytes: number;
+  /** The scratch area is the start of the pool. */
+  readonly scratchBytes: number;
+}
+
+export interface NativeExecutor {
+  /** The pool's own memory, not a copy. */
+  poolBuffer(offset: number, length: number): ArrayBuffer;
+  createFrame(): number;
+  /** Frees the frame's tensors. Its unfinished jobs fail at their next call. */
+  dropFrame(frame: number): void;
+  /** Jobs run in order, off the event loop. Once one has settled, nothing reads its views. */
+  submit(frame: number, job: Job): Promise<JobResult>;
+  /** Waits for the operator that is running, fails all other jobs, and frees the pool. */
+  close(): void;
+}
+
+/** The engine library, which needs libtorch. */
+export interface Addon {
+  readonly Executor: new (options: ExecutorOptions) => NativeExecutor;
+}

@@ -1,0 +1,71 @@
+// The one intermediate form: a list of ATen operator calls on values and named weights.
+import type { Dtype, Tensor } from '../core/tensor.js';
+
+/** An input, a constant, a piece of state, or the result of a call. */
+export interface Value {
+  readonly kind: 'value';
+  readonly id: number;
+}
+
+/** A tensor of the checkpoint. The graph does not know where it is, or whether it is in memory. */
+export interface Weight {
+  readonly kind: 'weight';
+  readonly name: string;
+  /** What the checkpoint must have. */
+  readonly shape: readonly number[];
+  /** What the operator is given, whatever the checkpoint stores. */
+  readonly dtype: Dtype;
+}
+
+/** Stands for whichever device runs the graph. */
+export const DEVICE = { kind: 'device' } as const;
+
+/** A dtype is given by its name, and a number may stand for a tensor. */
+export type Argument<Reference = Value | Weight> =
+  Reference | typeof DEVICE | number | boolean | string | null | readonly Argument<Reference>[];
+
+export interface Call<Reference = Value | Weight> {
+  /** The name in libtorch's dispatcher, with its overload: `aten::mul.Tensor`. */
+  readonly op: string;
+  readonly args: readonly Argument<Reference>[];
+  readonly named: Readonly<Record<string, Argument<Reference>>>;
+  readonly results: readonly Value[];
+}
+
+export interface Graph {
+  readonly inputs: ReadonlyMap<string, Value>;
+  readonly constants: ReadonlyMap<Value, Tensor>;
+  /** Values that last from one pass to the next. They start as None, and calls may replace them. */
+  readonly states: readonly Value[];
+  readonly calls: readonly Call[];
+  readonly outputs: ReadonlyMap<string, Value>;
+}
+
+function mapArgument<From extends { kind: string }, To>(
+  argument: Argument<From>,
+  map: (reference: From) => To,
+): Argument<To> {
+  if (typeof argument !== 'object' || argument === null) return argument;
+  if ('kind' in argument) return argument.kind === 'device' ? DEVICE : map(argument as From);
+  return argument.map((item) => mapArgument(item, map));
+}
+
+/** The same call, with every value and weight among its arguments replaced. */
+export function mapReferences<From extends { kind: string }, To>(
+  call: Call<From>,
+  map: (reference: From) => To,
+): Call<To> {
+  const args = call.args.map((argument) => mapArgument(argument, map));
+  const named = Object.entries(call.named).map(
+    ([name, value]) => [name, mapArgument(value, map)] as const,
+  );
+  return { ...call, args, named: Object.fromEntries(named) };
+}
+
+export function referencesOf<Reference extends { kind: string }>(
+  call: Call<Reference>,
+): Reference[] {
+  const references: Reference[] = [];
+  mapReferences(call, (reference) => references.push(reference));
+  return references;
+}

@@ -1,0 +1,116 @@
+import type { Fields } from '../core/fields.js';
+import type { SentenceRecipe } from '../formats/sentence-transformers.js';
+import { GraphBuilder } from '../graph/builder.js';
+import type { Value } from '../graph/graph.js';
+import {
+  type Activation,
+  arange,
+  attend,
+  dense,
+  paddingMask,
+  readActivation,
+  readLayerCount,
+  splitHeads,
+} from './blocks.js';
+import type { Model, ModelSource } from './model.js';
+import { poolSentences } from './pooling.js';
+
+interface BertConfig {
+  readonly vocabulary: number;
+  readonly positions: number;
+  readonly tokenTypes: number;
+  readonly width: number;
+  readonly mlpWidth: number;
+  readonly layers: number;
+  readonly heads: number;
+  readonly epsilon: number;
+  readonly activation: Activation;
+  /** A checkpoint with a task head keeps the encoder under `bert.`. */
+  readonly prefix: string;
+  /** Checkpoints from TensorFlow's time say gamma and beta. */
+  readonly normNames: readonly [string, string];
+}
+
+function readConfig(config: Fields, hasTensor: ModelSource['hasTensor']): BertConfig {
+  config.refuseUnless('position_embedding_type', 'absolute');
+  for (const key of ['is_decoder', 'add_cross_attention', 'is_causal'])
+    config.refuseUnless(key, false);
+  const width = config.size('hidden_size');
+  const heads = config.size('num_attention_heads');
+  if (width % heads !== 0) throw config.invalid('num_attention_heads', `a divisor of ${width}`);
+  const prefix = hasTensor('bert.embeddings.word_embeddings.weight') ? 'bert.' : '';
+  return {
+    vocabulary: config.size('vocab_size'),
+    positions: config.size('max_position_embeddings', 512),
+    tokenTypes: config.size('type_vocab_size', 2),
+    width,
+    mlpWidth: config.size('intermediate_size'),
+    layers: readLayerCount(config),
+    heads,
+    epsilon: config.number('layer_norm_eps', 1e-12),
+    activation: readActivation(config, 'gelu'),
+    prefix,
+    normNames: hasTensor(`${prefix}embeddings.LayerNorm.gamma`)
+      ? ['gamma', 'beta']
+      : ['weight', 'bias'],
+  };
+}
+
+function layerNorm(g: GraphBuilder, c: BertConfig, x: Value, name: string): Value {
+  const parameters = c.normNames.map((part) => g.weight(`${name}.LayerNorm.${part}`, [c.width]));
+  return g.call('aten::layer_norm', [x, [c.width], ...parameters, c.epsilon]);
+}
+
+function embeddings(g: GraphBuilder, c: BertConfig, name: string): Value {
+  const lookUp = (table: string, rows: number, ids: Value): Value =>
+    g.embedding(g.weight(`${name}.${table}_embeddings.weight`, [rows, c.width]), ids);
+  const ids = g.input('input_ids');
+  const words = lookUp('word', c.vocabulary, ids);
+  const types = lookUp('token_type', c.tokenTypes, g.input('token_type_ids'));
+  const positions = lookUp('position', c.positions, arange(g, 0, g.size(ids, 1)));
+  return layerNorm(g, c, g.add(g.add(words, types), positions), name);
+}
+
+function attention(g: GraphBuilder, c: BertConfig, x: Value, name: string, mask: Value): Value {
+  const project = (part: string): Value =>
+    splitHeads(g, dense(g, x, `${name}.self.${part}`, [c.width, c.width], true), c.heads);
+  const attended = attend(g, project('query'), project('key'), project('value'), mask);
+  const output = dense(g, attended, `${name}.output.dense`, [c.width, c.width], true);
+  return layerNorm(g, c, g.add(output, x), `${name}.output`);
+}
+
+function mlp(g: GraphBuilder, c: BertConfig, x: Value, name: string): Value {
+  const inner = c.activation(
+    g,
+    dense(g, x, `${name}.intermediate.dense`, [c.width, c.mlpWidth], true),
+  );
+  const output = dense(g, inner, `${name}.output.dense`, [c.mlpWidth, c.width], true);
+  return layerNorm(g, c, g.add(output, x), `${name}.output`);
+}
+
+export function defineBert(
+  { config, dtype, hasTensor }: ModelSource,
+  recipe: SentenceRecipe,
+): Model {
+  const c = readConfig(config, hasTensor);
+  const g = new GraphBuilder(dtype);
+
+  let x = embeddings(g, c, `${c.prefix}embeddings`);
+  const attentionMask = g.input('attention_mask');
+  const mask = paddingMask(g, attentionMask);
+  for (let layer = 0; layer < c.layers; layer++) {
+    const name = `${c.prefix}encoder.layer.${layer}`;
+    x = mlp(g, c, attention(g, c, x, `${name}.attention`, mask), name);
+  }
+  const hidden = g.to(x, 'float32');
+
+  return {
+    graph: g.finish({
+      last_hidden_state: hidden,
+      sentence_embedding: poolSentences(g, hidden, attentionMask, recipe),
+    }),
+    contextLength: c.positions,
+    vocabularySize: c.vocabulary,
+    activationBytes: () => 4 * (Math.max(2 * c.mlpWidth, 4 * c.width) + 2 * c.width),
+  };
+}

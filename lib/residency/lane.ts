@@ -1,0 +1,99 @@
+// Prefetching. Needs are listed in the order of use, and each is fetched as soon as there is room.
+// Room is given and taken back in that same order, so the oldest need can always be met.
+import { Deferred } from '../core/async.js';
+import { sum } from '../core/numbers.js';
+import type { Priority } from './fetcher.js';
+import type { TileLoader } from './loader.js';
+import type { Ring, Span } from './ring.js';
+import { aligned, type Tile } from './tiles.js';
+
+/** Tiles that are to lie back to back in the pool. */
+export interface Block {
+  readonly tiles: readonly Tile[];
+  /** Their lasting place, if they are pinned. */
+  readonly home?: number | undefined;
+}
+
+function bytesOf({ tiles }: Block): number {
+  return sum(tiles, ({ bytes }) => bytes);
+}
+
+/** A claim on some blocks' bytes. They stay in place from `ready` until the lease is released. */
+export class Lease {
+  /** Each block's place in the pool. */
+  readonly places: number[] = [];
+  readonly ready = new Deferred();
+  isReady = false;
+  readonly bytes: number;
+  /** The bytes that did not have to be fetched for it. */
+  hitBytes = 0;
+  span: Span | undefined;
+
+  constructor(readonly blocks: readonly Block[]) {
+    this.bytes = sum(blocks, bytesOf);
+  }
+}
+
+export class Lane {
+  readonly #waiting: Lease[] = [];
+
+  constructor(
+    readonly ring: Ring,
+    private readonly loader: TileLoader,
+    private readonly priority: Priority,
+  ) {}
+
+  request(blocks: readonly Block[]): Lease {
+    const lease = new Lease(blocks);
+    if (this.#waiting.push(lease) === 1) this.#admit();
+    return lease;
+  }
+
+  /** Call once nothing reads the lease's bytes any more. */
+  release({ span }: Lease): void {
+    if (!span) return;
+    this.ring.free(span);
+    this.#admit();
+  }
+
+  /** Forgets the leases that have no room yet. They never become ready. */
+  stop(): void {
+    this.#waiting.length = 0;
+  }
+
+  #admit(): void {
+    for (let lease; (lease = this.#waiting[0]); this.#waiting.shift()) {
+      const room = sum(lease.blocks, (block) =>
+        block.home === undefined ? aligned(bytesOf(block)) : 0,
+      );
+      if (room > 0 && !(lease.span = this.ring.allocate(room))) return;
+      this.#load(lease);
+    }
+  }
+
+  #load(lease: Lease): void {
+    const { loader, priority } = this;
+    const loads: Promise<void>[] = [];
+    let free = lease.span?.start ?? 0;
+    for (const block of lease.blocks) {
+      const isPinned = block.home !== undefined;
+      let place = block.home ?? free;
+      lease.places.push(place);
+      if (!isPinned) free += aligned(bytesOf(block));
+      for (const tile of block.tiles.filter(({ bytes }) => bytes > 0)) {
+        if (isPinned && loader.has(place)) lease.hitBytes += tile.bytes;
+        const load = isPinned
+          ? loader.loadOnce(tile, place, priority)
+          : loader.load(tile, place, priority);
+        if (load) loads.push(load);
+        place += tile.bytes;
+      }
+    }
+    const finish = (): void => {
+      lease.isReady = true;
+      lease.ready.resolve();
+    };
+    if (loads.length === 0) finish();
+    else Promise.all(loads).then(finish, lease.ready.reject);
+  }
+}

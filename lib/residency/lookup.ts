@@ -1,0 +1,74 @@
+// Plans an embedding lookup, so that it fetches the rows that it needs and no others.
+import { defined, RexError } from '../core/errors.js';
+import { quote } from '../core/text.js';
+import type { StoredTensor } from '../formats/tensor-index.js';
+import type { Block } from './lane.js';
+import type { Plan } from './plan.js';
+import { rowBytes, rowCount, rowTile, type Tile } from './tiles.js';
+
+/** One run of the lookup's call: output position `to[i]` gets row `from[i]` of a view. */
+export interface LookupPart {
+  readonly blocks: readonly Block[];
+  /** The view's place in the pool, if it is not that of the first block. */
+  readonly home?: number;
+  readonly shape: readonly number[];
+  readonly from: readonly number[];
+  readonly to: readonly number[];
+}
+
+function groupBy<T, K>(items: Iterable<T>, keyOf: (item: T) => K): Map<K, T[]> {
+  const groups = new Map<K, T[]>();
+  for (const item of items) {
+    const key = keyOf(item);
+    if (groups.has(key)) groups.get(key)?.push(item);
+    else groups.set(key, [item]);
+  }
+  return groups;
+}
+
+export function planLookup(
+  table: StoredTensor,
+  ids: readonly number[],
+  { pinned, layout }: Plan,
+): LookupPart[] {
+  const stray = ids.find((id) => !(id >= 0 && id < rowCount(table)));
+  if (stray !== undefined) {
+    const problem = `is outside ${quote(table.name)}, whose rows are 0 to ${rowCount(table) - 1}`;
+    throw new RexError('REX_INVALID_ARGUMENT', `The id ${stray} ${problem}.`);
+  }
+  const positionsOf = groupBy(ids.keys(), (position) => defined(ids[position]));
+  const placements = (
+    rows: number[],
+    indexOf: (row: number, nth: number) => number,
+  ): Pick<LookupPart, 'from' | 'to'> => ({
+    from: rows.flatMap((row, nth) => defined(positionsOf.get(row)).map(() => indexOf(row, nth))),
+    to: rows.flatMap((row) => defined(positionsOf.get(row))),
+  });
+
+  const pinnedPart = (tile: Tile, rows: number[]): LookupPart => {
+    const home = defined(pinned.homes.get(tile));
+    const blocks = pinned.tables.has(tile)
+      ? rows.map((row) => ({ tiles: [rowTile(table, row, 1)], home: home + row * rowBytes(table) }))
+      : [{ tiles: [tile], home }];
+    return { blocks, home, shape: tile.shape, ...placements(rows, (row) => row - tile.firstRow) };
+  };
+
+  // Half the area at a time, so that the next rows arrive while these are placed.
+  const rowsPerPart = Math.max(1, Math.floor(layout.lookupBytes / 2 / rowBytes(table)));
+  const streamedParts = (all: number[]): LookupPart[] =>
+    Array.from({ length: Math.ceil(all.length / rowsPerPart) }, (_, part) => {
+      const rows = all.slice(part * rowsPerPart, (part + 1) * rowsPerPart);
+      const blocks = [{ tiles: rows.map((row) => rowTile(table, row, 1)) }];
+      return {
+        blocks,
+        shape: rowTile(table, 0, rows.length).shape,
+        ...placements(rows, (_row, nth) => nth),
+      };
+    });
+
+  const rows = [...positionsOf.keys()].sort((a, b) => a - b);
+  const byTile = groupBy(rows, (row) => pinned.tileWithRow(table, row));
+  return [...byTile].flatMap(([tile, group]) =>
+    tile ? [pinnedPart(tile, group)] : streamedParts(group),
+  );
+}

@@ -1,0 +1,80 @@
+// Which tiles stay in the pool for good. A pass reads each weight once, in a fixed order, so
+// evicting anything only makes room for bytes that are needed later still.
+import { sum } from '../core/numbers.js';
+import { KiB } from '../core/sizes.js';
+import type { StoredTensor } from '../formats/tensor-index.js';
+import type { Step } from './lower.js';
+import { aligned, rowCount, type Tile, wholeTile } from './tiles.js';
+
+export interface Pinned {
+  /** Each pinned tile's place in the pool. */
+  readonly homes: ReadonlyMap<Tile, number>;
+  /** Where the pinned area ends. */
+  readonly end: number;
+  /** The pinned tile that holds a row of an embedding table, if one does. */
+  readonly tileWithRow: (table: StoredTensor, row: number) => Tile | undefined;
+  /** Tables that only lookups read. They have a home, but are fetched into it row by row. */
+  readonly tables: ReadonlySet<Tile>;
+}
+
+// Such a tile costs a request of its own and next to no room.
+const SMALL_TILE_BYTES = 16 * KiB;
+
+const roomFor = (tiles: Iterable<Tile>): number => sum(tiles, ({ bytes }) => aligned(bytes));
+
+/** Takes `room` bytes of tiles at even intervals, so that the link has work all through a pass. */
+function spreadEvenly(tiles: readonly Tile[], room: number): Tile[] {
+  const share = room / roomFor(tiles);
+  let credit = 0;
+  return tiles.filter(({ bytes }) => {
+    credit += aligned(bytes) * share;
+    if (credit < aligned(bytes)) return false;
+    credit -= aligned(bytes);
+    return true;
+  });
+}
+
+/** Pins what saves the most fetching between the pool offsets `start` and `limit`. */
+export function choosePinned(steps: readonly Step[], start: number, limit: number): Pinned {
+  const uses = new Map<Tile, number>();
+  for (const tile of steps.flatMap((step) => step.tiles)) uses.set(tile, (uses.get(tile) ?? 0) + 1);
+  const tiles = [...uses.keys()];
+  const tiled = new Set(tiles.map(({ tensor }) => tensor));
+  const lookedUp = new Set(steps.flatMap(({ lookup }) => (lookup ? [lookup.table] : [])));
+  const tables = [...lookedUp].filter((table) => !tiled.has(table)).map(wholeTile);
+
+  const homes = new Map<Tile, number>();
+  let end = start;
+  const pinWhatFits = (candidates: readonly Tile[]): void => {
+    for (const tile of candidates) {
+      if (homes.has(tile) || end + aligned(tile.bytes) > limit) continue;
+      homes.set(tile, end);
+      end += aligned(tile.bytes);
+    }
+  };
+  if (start + roomFor(tiles) > limit) {
+    const smallBytes = Math.min(SMALL_TILE_BYTES, (limit - start) / 64);
+    pinWhatFits(tiles.filter((tile) => uses.get(tile) !== 1));
+    pinWhatFits([...tiles, ...tables].filter(({ bytes }) => bytes <= smallBytes));
+    pinWhatFits(
+      spreadEvenly(
+        tiles.filter((tile) => !homes.has(tile)),
+        limit - end,
+      ),
+    );
+  }
+  pinWhatFits(tiles);
+  pinWhatFits(tables);
+
+  const ofTables = [...homes.keys()].filter(({ tensor }) => lookedUp.has(tensor));
+  return {
+    homes,
+    end,
+    tables: new Set(tables),
+    tileWithRow: (table, row) =>
+      ofTables.find(
+        (tile) =>
+          tile.tensor === table && row >= tile.firstRow && row < tile.firstRow + rowCount(tile),
+      ),
+  };
+}

@@ -1,0 +1,122 @@
+import { Mutex } from '../core/async.js';
+import { defined } from '../core/errors.js';
+import { largest } from '../core/numbers.js';
+import type { Tensor } from '../core/tensor.js';
+import { Engine, type Frame } from '../engine/engine.js';
+import type { Addon } from '../engine/native.js';
+import type { StorageContext } from '../storage/folder.js';
+import { Fetcher } from './fetcher.js';
+import { Lane, type Lease } from './lane.js';
+import { TileLoader } from './loader.js';
+import type { Step } from './lower.js';
+import { leaseStep, Pass, type PassContext, type PassCounters, type PassRequest } from './pass.js';
+import type { Plan } from './plan.js';
+import { Ring } from './ring.js';
+import { ALIGNMENT } from './tiles.js';
+
+export interface StreamerOptions {
+  readonly addon: Addon;
+  readonly device: string;
+  readonly storage: StorageContext;
+  readonly enablePrefetch: boolean;
+}
+
+/** Owns the pool, and runs a plan's passes through it, one at a time. */
+export class Streamer implements AsyncDisposable {
+  readonly counters: PassCounters = { passes: 0, stallMs: 0, usedBytes: 0, hitBytes: 0 };
+  readonly #engine: Engine;
+  readonly #loader: TileLoader;
+  readonly #context: PassContext;
+  readonly #enablePrefetch: boolean;
+  readonly #turns = new Mutex();
+  /** The leases of the pass that is expected next. */
+  #upcoming: Lease[] | undefined;
+
+  constructor(
+    readonly plan: Plan,
+    { addon, device, storage, enablePrefetch }: StreamerOptions,
+  ) {
+    const { scratchBytes, lookupBytes, windowBytes, tileBytes } = plan.layout;
+    // The only allocation for weights, so the budget holds by construction.
+    const poolBytes = Math.max(plan.pinned.end, ALIGNMENT);
+    this.#engine = new Engine(addon, { device, program: plan.program, poolBytes, scratchBytes });
+    // Several requests must fit in the window, or the link would idle while one is computed with.
+    const fetcher = new Fetcher(storage, Math.max(2 * tileBytes, windowBytes / 8));
+    this.#loader = new TileLoader(this.#engine, fetcher);
+    this.#enablePrefetch = enablePrefetch;
+    this.#context = {
+      plan,
+      fetcher,
+      counters: this.counters,
+      lookups: new Lane(new Ring(scratchBytes, lookupBytes), this.#loader, 'urgent'),
+      window: new Lane(new Ring(scratchBytes + lookupBytes, windowBytes), this.#loader, 'ahead'),
+    };
+  }
+
+  /** The most weight bytes that have been in memory. */
+  get peakResidentBytes(): number {
+    const { window, lookups, plan } = this.#context;
+    return (
+      plan.layout.scratchBytes +
+      lookups.ring.touchedBytes +
+      window.ring.touchedBytes +
+      this.#loader.pinnedBytes
+    );
+  }
+
+  createFrame(): Frame {
+    return this.#engine.createFrame();
+  }
+
+  /** Gives the outputs in the order in which they were asked for. */
+  runPass(request: PassRequest): Promise<Tensor[]> {
+    return this.#turns.run(async () => {
+      const steps = this.#stepsFor(request.outputs);
+      const pass = new Pass(this.#context, steps, request);
+      try {
+        return await pass.run(
+          this.#enablePrefetch ? await this.#prefetch(steps, request.next) : undefined,
+        );
+      } catch (error) {
+        await this.#emptyWindow(pass);
+        throw error;
+      }
+    }, request.signal);
+  }
+
+  /** Stops fetching for a pass that was expected but is not coming. */
+  rest(): Promise<void> {
+    return this.#turns.run(() => this.#emptyWindow());
+  }
+
+  /** Waits for the passes that were asked for; abort them first. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.rest();
+    this.#engine[Symbol.dispose]();
+  }
+
+  #stepsFor(outputs: readonly string[]): Step[] {
+    const { graph, steps, stepsUntil } = this.plan;
+    return steps.slice(
+      0,
+      largest(outputs, (name) => stepsUntil(defined(graph.outputs.get(name)))),
+    );
+  }
+
+  async #prefetch(steps: readonly Step[], next: readonly string[] | undefined): Promise<Lease[]> {
+    if (this.#upcoming && this.#upcoming.length !== steps.length) await this.#emptyWindow();
+    const lease = (step: Step): Lease => leaseStep(this.#context, step);
+    const leases = this.#upcoming ?? steps.map(lease);
+    this.#upcoming = next && this.#stepsFor(next).map(lease);
+    return leases;
+  }
+
+  /** Room is taken back only once no request writes to it and no operator reads it. */
+  async #emptyWindow(failed?: Pass): Promise<void> {
+    const { window, lookups, fetcher } = this.#context;
+    this.#upcoming = undefined;
+    for (const lane of [window, lookups]) lane.stop();
+    await Promise.all([fetcher.cancel(), failed?.abandon()]);
+    for (const lane of [window, lookups]) lane.ring.clear();
+  }
+}
