@@ -1,0 +1,84 @@
+import { type Command, InvalidArgumentError, Option } from 'commander';
+
+import { RexError } from '../../core/errors.js';
+import { type GenerationFlags, type ModelFlags, withGeneration, withSettings } from '../flags.js';
+
+interface RunFlags extends ModelFlags, GenerationFlags {
+  readonly prompt?: string;
+  readonly ids?: number[];
+  readonly input?: string;
+  readonly output?: string;
+}
+
+const GENERATION_FLAGS = [
+  'prompt',
+  'ids',
+  'maxTokens',
+  'temperature',
+  'topK',
+  'topP',
+  'seed',
+  'stop',
+];
+
+function parseIds(text: string): number[] {
+  const parts = text.trim().split(/\s*,\s*|\s+/);
+  if (parts.every((part) => /^\d+$/.test(part))) return parts.map(Number);
+  throw new InvalidArgumentError('It must be token ids, such as 1,2,3.');
+}
+
+async function generate(
+  model: string,
+  prompt: string | number[],
+  flags: RunFlags,
+  signal: AbortSignal,
+): Promise<void> {
+  const { generationFrom, Session } = await import('../session.js');
+  const options = generationFrom(flags);
+  await using session = await Session.open(model, flags, { signal, unit: 'token' });
+  await session.generate(prompt, options);
+}
+
+async function forward(
+  model: string,
+  [input, output]: [string, string],
+  flags: RunFlags,
+  signal: AbortSignal,
+): Promise<void> {
+  const { checkTensorOutput, readTensors, writeTensors } = await import('../tensor-files.js');
+  const { Session } = await import('../session.js');
+  await checkTensorOutput(output);
+  const inputs = await readTensors(input, 'input_ids');
+  await using session = await Session.open(model, flags, { signal, unit: 'pass' });
+  const { outputs, metrics } = await session.runtime.run(inputs, session.callOptions);
+  session.finish({ outputs: await writeTensors(output, outputs), metrics });
+}
+
+export function addRun(program: Command, signal: AbortSignal): void {
+  const command = program
+    .command('run')
+    .description('generate from a prompt, or run one forward pass')
+    .argument('<model>', 'path or URL of a Hugging Face folder')
+    .option('--prompt <text>', 'the text to continue')
+    .addOption(
+      new Option('--ids <list>', 'the prompt as token ids: 1,2,3')
+        .argParser(parseIds)
+        .conflicts('prompt'),
+    )
+    .addOption(
+      new Option('--input <file>', 'tensors for a forward pass: .safetensors or .npy').conflicts(
+        GENERATION_FLAGS,
+      ),
+    )
+    .addOption(new Option('--output <file>', 'where its outputs go').conflicts(GENERATION_FLAGS));
+  withSettings(withGeneration(command)).action((model: string, flags: RunFlags) => {
+    const { prompt = flags.ids, input, output } = flags;
+    if (prompt !== undefined) return generate(model, prompt, flags, signal);
+    if (input !== undefined && output !== undefined)
+      return forward(model, [input, output], flags, signal);
+    throw new RexError(
+      'REX_INVALID_ARGUMENT',
+      'Give --prompt TEXT, --ids 1,2,3, or both --input and --output.',
+    );
+  });
+}

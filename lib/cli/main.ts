@@ -1,0 +1,54 @@
+// Commands import what they need when they run, so that starting is quick and only inference
+// ever loads libtorch.
+import { Command, CommanderError } from 'commander';
+
+import { codeOf, messageOf, RexError } from '../core/errors.js';
+import { isDebugOn } from '../core/logger.js';
+import { VERSION } from '../core/package.js';
+import { addDemo } from './commands/demo.js';
+import { addDoctor } from './commands/doctor.js';
+import { addEmbed } from './commands/embed.js';
+import { addRun } from './commands/run.js';
+import { addServe } from './commands/serve.js';
+import { addSetup } from './commands/setup.js';
+
+const EXIT_FAILURE = 1;
+const EXIT_WRONG_CALL = 2;
+const SIGNAL_EXITS = { SIGINT: 130, SIGTERM: 143 };
+
+/** Fires on Ctrl-C or SIGTERM, with the exit code as its reason. A second one ends the process. */
+function interruption(): AbortSignal {
+  const controller = new AbortController();
+  for (const [name, exitCode] of Object.entries(SIGNAL_EXITS)) {
+    process.once(name, () => {
+      controller.abort(exitCode);
+    });
+  }
+  process.stdout.on('error', (error) => {
+    // The reader has what it wanted, as with `rex run … | head`.
+    if (codeOf(error) !== 'EPIPE') process.exitCode = report(error);
+    controller.abort(process.exitCode ?? 0);
+  });
+  return controller.signal;
+}
+
+function report(error: unknown): number {
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_WRONG_CALL;
+  const advice = error instanceof RexError ? '' : ' Set REX_DEBUG=1 to see where.';
+  process.stderr.write(`error: ${messageOf(error)}${advice}\n`);
+  if (isDebugOn()) console.error(error);
+  return codeOf(error) === 'REX_INVALID_ARGUMENT' ? EXIT_WRONG_CALL : EXIT_FAILURE;
+}
+
+const signal = interruption();
+const program = new Command('rex')
+  .description('Run neural networks whose weights stay in remote storage, under a hard budget.')
+  .version(VERSION)
+  .exitOverride();
+for (const add of [addRun, addEmbed, addServe, addDemo, addSetup, addDoctor]) add(program, signal);
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  process.exitCode = signal.aborted ? (signal.reason as number) : report(error);
+}

@@ -1,0 +1,29 @@
+import { type ConfigLayer, resolveSettings, singleSetting } from '../core/config.js';
+import { messageOf, RexError } from '../core/errors.js';
+import type { Settings } from '../core/settings.js';
+import { decodeText } from '../core/text.js';
+import { readLocalFile } from '../storage/local-file.js';
+import { type ModelFlags, SETTING_FLAGS } from './flags.js';
+
+/** YAML is a superset of JSON, so one parser reads both. */
+async function readSettingsFile(path: string): Promise<ConfigLayer> {
+  const text = decodeText(await readLocalFile(path), path);
+  const { parse } = await import('yaml');
+  try {
+    return { source: path, values: (parse(text, { logLevel: 'error' }) as unknown) ?? {} };
+  } catch (error) {
+    // The lines after the first quote the file, which may hold a token.
+    const problem = messageOf(error).replace(/:?\n.*/s, '');
+    throw new RexError('REX_INVALID_ARGUMENT', `${path} is not valid JSON or YAML: ${problem}.`);
+  }
+}
+
+export async function settingsFrom(flags: ModelFlags): Promise<Settings> {
+  const layers = SETTING_FLAGS.map(({ option, setting }) =>
+    singleSetting(setting, flags[option.attributeName()], option.long ?? setting),
+  );
+  return resolveSettings(
+    layers,
+    flags.config === undefined ? undefined : await readSettingsFile(flags.config),
+  );
+}

@@ -1,0 +1,74 @@
+import type { Progress } from '../core/progress.js';
+import type { Settings } from '../core/settings.js';
+import { formatSize } from '../core/sizes.js';
+
+const REDRAW_MS = 100;
+const BAR_CELLS = 24;
+
+const SAVE_CURSOR = '\x1b7';
+const RESTORE_CURSOR = '\x1b8';
+// These two keep the column, and scroll if the cursor is on the last line.
+const LINE_DOWN = '\x1bD';
+const LINE_UP = '\x1bM';
+const ERASE_BELOW = '\r\x1b[J';
+
+function render({ label, doneBytes, totalBytes }: Progress): string {
+  const share = totalBytes > 0 ? Math.min(1, doneBytes / totalBytes) : 1;
+  const bar = '█'.repeat(Math.round(share * BAR_CELLS)).padEnd(BAR_CELLS, '░');
+  return `${bar} ${Math.floor(100 * share)}% of ${formatSize(totalBytes)}  ${label}`;
+}
+
+/** Results on standard output, and on a terminal a progress bar in the line below them. */
+export class Terminal {
+  readonly #showsBar: boolean;
+  #drawnAt = -Infinity;
+  #isDrawn = false;
+  /** How much of the present line the results have filled. */
+  #column = 0;
+
+  constructor({ logFormat }: Settings['observability']) {
+    this.#showsBar = process.stderr.isTTY && process.env.TERM !== 'dumb' && logFormat === 'console';
+  }
+
+  readonly showProgress = (progress: Progress): void => {
+    const now = performance.now();
+    if (!this.#showsBar || now - this.#drawnAt < REDRAW_MS || this.#isAtMargin()) return;
+    this.#drawnAt = now;
+    this.#isDrawn = true;
+    this.#drawBelow(render(progress).slice(0, (process.stderr.columns || 80) - 1));
+  };
+
+  print(text: string): void {
+    if (text === '') return;
+    if (process.stdout.isTTY) this.clearProgress();
+    process.stdout.write(text);
+    const lineStart = text.lastIndexOf('\n') + 1;
+    this.#column = (lineStart > 0 ? 0 : this.#column) + text.length - lineStart;
+  }
+
+  /** Ends the line that the results stopped in, so that a message starts on its own. */
+  endLine(): void {
+    if (this.#column > 0) this.print('\n');
+    this.clearProgress();
+  }
+
+  clearProgress(): void {
+    if (this.#isDrawn) this.#drawBelow('');
+    this.#isDrawn = false;
+  }
+
+  // Moving the cursor there would make the next character overwrite the last.
+  #isAtMargin(): boolean {
+    return process.stdout.isTTY && this.#column > 0 && this.#column % process.stdout.columns === 0;
+  }
+
+  #drawBelow(line: string): void {
+    process.stderr.write(
+      LINE_DOWN + LINE_UP + SAVE_CURSOR + LINE_DOWN + ERASE_BELOW + line + RESTORE_CURSOR,
+    );
+  }
+}
+
+export function printJson(value: object): void {
+  process.stdout.write(`${JSON.stringify(value)}\n`);
+}

@@ -1,0 +1,9 @@
+import type { CallOptions } from '../core/progress.js';
+import type { LoadedModel } from './loaded-model.js';
+import type { Stopwatch } from './metrics.js';
+
+/** What one call to a runtime works with. Its signal also fires when the runtime is closed. */
+export interface Call extends CallOptions {
+  readonly loaded: LoadedModel;
+  readonly stopwatch: Stopwatch;
+}

@@ -1,0 +1,84 @@
+import { setImmediate } from 'node:timers/promises';
+
+import { defined, RexError } from '../core/errors.js';
+import type { SentenceRecipe } from '../formats/sentence-transformers.js';
+import type { Call } from './call.js';
+import { encode } from './forward.js';
+
+interface Item {
+  readonly index: number;
+  readonly ids: readonly number[];
+}
+
+const TEXTS_BETWEEN_PAUSES = 256;
+
+async function tokenize(
+  { loaded, signal }: Call,
+  texts: readonly string[],
+  recipe: SentenceRecipe,
+): Promise<Item[]> {
+  const tokenizer = await loaded.requireTokenizer(signal);
+  const limit = Math.min(recipe.maxTokens, loaded.model.contextLength);
+  const items: Item[] = [];
+  let cut = 0;
+  for (const [index, text] of texts.entries()) {
+    // Tokenizing runs on the event loop, which others need too.
+    if (index % TEXTS_BETWEEN_PAUSES === 0) await setImmediate();
+    signal?.throwIfAborted();
+    const whole = recipe.prompt + text;
+    const ids = tokenizer.encode(recipe.lowerCase ? whole.toLowerCase() : whole);
+    if (ids.length === 0)
+      throw new RexError('REX_INVALID_ARGUMENT', `Text ${index + 1} has no tokens.`);
+    if (ids.length > limit) cut++;
+    items.push({ index, ids: ids.length > limit ? tokenizer.truncate(ids, limit) : ids });
+  }
+  if (cut > 0)
+    loaded.storage.logger.warn(
+      `Cut ${cut} of ${texts.length} texts to the model's limit of ${limit} tokens.`,
+    );
+  return items;
+}
+
+/** Longest first, so that texts of like length share a pass and little of it is padding. */
+function intoPasses({ loaded }: Call, items: readonly Item[]): Item[][] {
+  const sorted = items.toSorted((a, b) => b.ids.length - a.ids.length);
+  const passes: Item[][] = [];
+  for (let start = 0; start < sorted.length;) {
+    const { length } = defined(sorted[start]).ids;
+    const count = Math.max(1, Math.floor(loaded.tokensPerPass(length) / length));
+    passes.push(sorted.slice(start, (start += count)));
+  }
+  return passes;
+}
+
+export async function embedTexts(call: Call, texts: readonly string[]): Promise<Float32Array[]> {
+  const { task } = call.loaded;
+  if (task.kind !== 'encoder') {
+    const advice = 'It generates text: use `rex run`, or generate().';
+    throw new RexError('REX_INVALID_ARGUMENT', `This model does not make embeddings. ${advice}`);
+  }
+  if (!Array.isArray(texts) || !texts.every((text) => typeof text === 'string')) {
+    throw new RexError('REX_INVALID_ARGUMENT', 'The texts must be an array of strings.');
+  }
+  const passes = intoPasses(call, await tokenize(call, texts, task.recipe));
+  const embeddings = new Array<Float32Array>(texts.length);
+  for (const [pass, items] of passes.entries()) {
+    const { length } = defined(items[0]).ids;
+    const padded = (row: readonly number[]): number[] =>
+      Array.from({ length }, (_, i) => row[i] ?? 0);
+    const inputs = {
+      ids: items.map(({ ids }) => padded(ids)),
+      mask: items.map(({ ids }) => padded(ids.map(() => 1))),
+    };
+    const [pooled] = await encode(call, inputs, {
+      outputs: ['sentence_embedding'],
+      moreWillFollow: pass < passes.length - 1,
+      label: `Pass ${pass + 1} of ${passes.length}`,
+    });
+    const data = defined(pooled).data as Float32Array;
+    const width = data.length / items.length;
+    for (const [row, { index }] of items.entries())
+      embeddings[index] = data.slice(row * width, (row + 1) * width);
+  }
+  return embeddings;
+}

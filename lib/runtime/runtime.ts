@@ -1,0 +1,186 @@
+import { setMaxListeners } from 'node:events';
+
+import { anySignal } from '../core/async.js';
+import { resolveSettings } from '../core/config.js';
+import { defined, RexError } from '../core/errors.js';
+import type { CallOptions } from '../core/progress.js';
+import type { Config, Settings } from '../core/settings.js';
+import type { Tensor, TensorInput } from '../core/tensor.js';
+import type { Call } from './call.js';
+import { embedTexts } from './embed.js';
+import { forward } from './forward.js';
+import { checkGenerateOptions, type GenerateOptions } from './generate-options.js';
+import { type FinishReason, generateTokens, type Prompt, type Token } from './generate.js';
+import { LoadedModel } from './loaded-model.js';
+import { type Metrics, Stopwatch } from './metrics.js';
+
+export type LoadOptions = Config & CallOptions;
+
+export interface ModelInfo {
+  /** The size of all the model's tensors. */
+  readonly modelBytes: number;
+  readonly budgetBytes: number;
+  /** What each pass after the first fetches, apart from embedding rows. A token takes one pass. */
+  readonly bytesPerPass: number;
+}
+
+export interface StreamedToken extends Token {
+  /** Set on the last token. */
+  readonly metrics?: Metrics;
+}
+
+export interface GenerateResult {
+  /** The new text; empty if the model has no tokenizer. */
+  readonly text: string;
+  /** The new tokens, a stop token included. */
+  readonly ids: number[];
+  readonly finishReason: FinishReason;
+  readonly metrics: Metrics;
+}
+
+export interface RunResult {
+  readonly outputs: Record<string, Tensor>;
+  readonly metrics: Metrics;
+}
+
+export interface EmbedResult {
+  /** One vector for each text, in order. */
+  readonly embeddings: Float32Array[];
+  readonly metrics: Metrics;
+}
+
+/** A model whose weights stay where they are. Calls may overlap; they take turns, pass by pass. */
+export class Runtime implements AsyncDisposable {
+  readonly info: ModelInfo;
+  readonly #loaded: LoadedModel;
+  readonly #closing = new AbortController();
+  #closed: Promise<void> | undefined;
+  #callsBegun = 0;
+  #callsActive = 0;
+
+  private constructor(loaded: LoadedModel) {
+    const { modelBytes, budgetBytes, bytesPerPass } = loaded.streamer.plan;
+    this.info = { modelBytes, budgetBytes, bytesPerPass };
+    this.#loaded = loaded;
+    setMaxListeners(0, this.#closing.signal);
+  }
+
+  /**
+   * Reads the model's headers and plans its passes; weights are fetched when they are needed.
+   * @param model A path or URL of a Hugging Face folder, or of a `.safetensors` file in one.
+   */
+  static async load(model: string | URL, options: LoadOptions = {}): Promise<Runtime> {
+    const { signal, onProgress, ...values } = options;
+    const settings = resolveSettings([{ source: 'the options', values }]);
+    return Runtime.open(model, settings, { signal, onProgress });
+  }
+
+  /** @internal For the command line, whose settings come from more places. */
+  static async open(
+    model: string | URL,
+    settings: Settings,
+    options: CallOptions,
+  ): Promise<Runtime> {
+    const location: unknown = model instanceof URL ? model.href : model;
+    if (typeof location !== 'string' || location.trim() === '') {
+      throw new RexError('REX_INVALID_ARGUMENT', 'The model must be a path or a URL.');
+    }
+    return new Runtime(await LoadedModel.load(location, settings, options));
+  }
+
+  /** Generates a token at a time. Leaving the loop early stops the work. */
+  async *stream(
+    prompt: Prompt,
+    options: GenerateOptions = {},
+  ): AsyncGenerator<StreamedToken, void> {
+    checkGenerateOptions(options);
+    let last: StreamedToken | undefined;
+    {
+      await using call = this.#begin(options);
+      for await (const token of generateTokens(call, prompt, options)) {
+        if (token.finishReason) last = { ...token, metrics: call.stopwatch.read() };
+        else yield token;
+      }
+    }
+    // Everything is released by now, so a caller need not ask for more after the last token.
+    yield defined(last);
+  }
+
+  async generate(prompt: Prompt, options: GenerateOptions = {}): Promise<GenerateResult> {
+    return collectTokens(this.stream(prompt, options));
+  }
+
+  /** One forward pass. A language model takes `input_ids` [batch, tokens] and gives `logits`. */
+  async run(
+    inputs: Readonly<Record<string, TensorInput>>,
+    options: CallOptions = {},
+  ): Promise<RunResult> {
+    await using call = this.#begin(options);
+    return { outputs: await forward(call, inputs), metrics: call.stopwatch.read() };
+  }
+
+  /** Embeds texts as sentence-transformers would. */
+  async embed(texts: readonly string[], options: CallOptions = {}): Promise<EmbedResult> {
+    await using call = this.#begin(options);
+    return { embeddings: await embedTexts(call, texts), metrics: call.stopwatch.read() };
+  }
+
+  /** Stops the calls that are under way, and frees the memory and connections. Repeatable. */
+  close(): Promise<void> {
+    this.#closing.abort(new RexError('REX_CLOSED', 'The runtime is closed.'));
+    return (this.#closed ??= this.#loaded[Symbol.asyncDispose]());
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  #begin({ signal, onProgress }: CallOptions): Call & AsyncDisposable {
+    this.#closing.signal.throwIfAborted();
+    signal?.throwIfAborted();
+    const loaded = this.#loaded;
+    const either = anySignal(signal, this.#closing.signal);
+    this.#callsActive++;
+    return {
+      loaded,
+      signal: either.signal,
+      onProgress,
+      stopwatch: new Stopwatch(loaded.streamer, loaded.storage.traffic, this.#callsBegun++ === 0),
+      [Symbol.asyncDispose]: async () => {
+        either[Symbol.dispose]();
+        if (--this.#callsActive === 0) await loaded.streamer.rest();
+      },
+    };
+  }
+}
+
+/** Runs a stream to its end. */
+export async function collectTokens(
+  tokens: AsyncIterable<StreamedToken>,
+  onToken?: (token: StreamedToken) => void,
+): Promise<GenerateResult> {
+  const ids: number[] = [];
+  let text = '';
+  let last: StreamedToken | undefined;
+  for await (last of tokens) {
+    ids.push(last.id);
+    text += last.text;
+    onToken?.(last);
+  }
+  return { text, ids, finishReason: defined(last?.finishReason), metrics: defined(last?.metrics) };
+}
+
+/** The same as `Runtime.load`. */
+export function loadModel(model: string | URL, options?: LoadOptions): Promise<Runtime> {
+  return Runtime.load(model, options);
+}
+
+/** Loads a model, runs one forward pass, and closes it. */
+export async function runInference(
+  model: string | URL,
+  inputs: Readonly<Record<string, TensorInput>>,
+  options: LoadOptions = {},
+): Promise<RunResult> {
+  await using runtime = await Runtime.load(model, options);
+  return await runtime.run(inputs, options);
+}

@@ -1,0 +1,83 @@
+import { defined } from '../core/errors.js';
+import { int64Tensor, type Tensor } from '../core/tensor.js';
+import type { Frame } from '../engine/engine.js';
+import type { Call } from './call.js';
+
+export type TokenRows = readonly (readonly number[])[];
+
+export function tokenTensor(rows: TokenRows): Tensor {
+  return int64Tensor(rows.flat(), [rows.length, rows[0]?.length ?? 0]);
+}
+
+interface FeedOptions {
+  /** Which tokens' logits are wanted. */
+  readonly logits: 'last' | 'all';
+  /** For the tokens so far and these; 0 marks padding. By default there is none. */
+  readonly mask?: TokenRows | undefined;
+  readonly moreWillFollow?: boolean;
+  readonly label: string;
+}
+
+/** A decoder's growing input, and the KV cache that remembers it. */
+export class Sequence implements Disposable {
+  length = 0;
+  readonly #frame: Frame;
+
+  constructor(private readonly call: Call) {
+    this.#frame = call.loaded.streamer.createFrame();
+  }
+
+  /**
+   * Appends `ids` [batch][tokens], in as many passes as the limit on activations calls for.
+   * Gives the logits [batch, tokens, vocabulary] of each pass that made any.
+   */
+  async feed(
+    ids: TokenRows,
+    { logits, mask, moreWillFollow, label }: FeedOptions,
+  ): Promise<Tensor[]> {
+    const { loaded, stopwatch, signal, onProgress } = this.call;
+    const count = ids[0]?.length ?? 0;
+    const mostPerPass = Math.max(
+      1,
+      Math.floor(loaded.tokensPerPass(this.length + count) / ids.length),
+    );
+    const passes = Math.ceil(count / mostPerPass);
+    const perPass = Math.ceil(count / passes);
+    const outputOf = (pass: number): string =>
+      logits === 'all' || pass >= passes - 1 ? 'logits' : 'hidden';
+
+    const results: Tensor[] = [];
+    for (let pass = 0; pass < passes; pass++) {
+      const rows = ids.map((row) => row.slice(pass * perPass, (pass + 1) * perPass));
+      const end = this.length + defined(rows[0]).length;
+      const [output] = await loaded.streamer.runPass({
+        frame: this.#frame,
+        inputs: {
+          input_ids: tokenTensor(rows),
+          attention_mask: mask
+            ? tokenTensor(mask.map((row) => row.slice(0, end)))
+            : noPadding(ids.length, end),
+          past_length: this.length,
+          first_logit: logits === 'all' ? 0 : -1,
+        },
+        outputs: [outputOf(pass)],
+        next: pass < passes - 1 || moreWillFollow ? [outputOf(pass + 1)] : undefined,
+        label: passes > 1 ? `${label}, part ${pass + 1} of ${passes}` : label,
+        signal,
+        onProgress,
+      });
+      this.length = end;
+      stopwatch.countMemory(this.#frame.memory);
+      if (outputOf(pass) === 'logits') results.push(defined(output));
+    }
+    return results;
+  }
+
+  [Symbol.dispose](): void {
+    this.#frame[Symbol.dispose]();
+  }
+}
+
+function noPadding(batch: number, tokens: number): Tensor {
+  return { dtype: 'bool', shape: [batch, tokens], data: new Uint8Array(batch * tokens).fill(1) };
+}
