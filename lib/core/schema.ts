@@ -8,13 +8,10 @@ import { quote } from './text.js';
 /** A JSON Schema whose description completes the sentence "… must be". */
 export type Schema = SchemaObject & { description: string };
 
-let ajv: Ajv | undefined;
-
-function createAjv(): Ajv {
-  return new Ajv({ verbose: true, meta: false, validateSchema: false, allowUnionTypes: true })
-    .addFormat('size', (text: string) => (parseSize(text) ?? 0) > 0)
-    .addKeyword('secret');
-}
+const ajv = new Ajv({ verbose: true, meta: false, validateSchema: false, allowUnionTypes: true });
+ajv.addFormat('size', (text: string) => (parseSize(text) ?? 0) > 0);
+// The value of a key marked so is never quoted in an error.
+ajv.addKeyword('secret');
 
 export function objectOf(properties: Record<string, Schema>): Schema {
   return { type: 'object', properties, additionalProperties: false, description: 'an object' };
@@ -54,7 +51,7 @@ function explain(error: ErrorObject, root: Schema, source: string): string {
 
 /** Throws a REX_INVALID_ARGUMENT that names the key, what it takes and what it got. */
 export function check(schema: Schema, value: unknown, source: string): void {
-  const validate = (ajv ??= createAjv()).compile(schema);
+  const validate = ajv.compile(schema);
   if (validate(value)) return;
   const error = defined(validate.errors?.[0]);
   throw new RexError('REX_INVALID_ARGUMENT', explain(error, schema, source));

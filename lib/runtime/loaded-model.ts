@@ -8,6 +8,7 @@ import { useAddon } from '../engine/setup/set-up.js';
 import { HuggingFaceFolder } from '../formats/hugging-face.js';
 import { ifPresent, readOptionalFields } from '../formats/json-file.js';
 import { readSentenceRecipe, type SentenceRecipe } from '../formats/sentence-transformers.js';
+import type { TensorIndex } from '../formats/tensor-index.js';
 import { findArchitecture } from '../models/architectures.js';
 import type { Model, ModelSource } from '../models/model.js';
 import { makePlan } from '../residency/plan.js';
@@ -31,7 +32,7 @@ async function readModel(
   folder: HuggingFaceFolder,
   settings: Settings,
   signal: AbortSignal | undefined,
-) {
+): Promise<{ model: Model; task: Task; tensors: TensorIndex }> {
   const config = await folder.readConfig(signal);
   const architecture = findArchitecture(config);
   const tensors = await folder.indexTensors(signal);
@@ -43,14 +44,14 @@ async function readModel(
     return {
       tensors,
       model: architecture.define(source, recipe),
-      task: { kind: 'encoder', recipe } as const,
+      task: { kind: 'encoder', recipe },
     };
   }
   const defaults = await readOptionalFields(folder.files, 'generation_config.json', signal);
   return {
     tensors,
     model: architecture.define(source),
-    task: { kind: 'decoder', config, defaults } as const,
+    task: { kind: 'decoder', config, defaults },
   };
 }
 

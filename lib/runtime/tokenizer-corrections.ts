@@ -2,8 +2,6 @@
 // is not quite that of the Rust library that models are trained with. Its version is pinned, and
 // test/runtime/tokenizer.test.js compares the two. (The Rust library's own Node binding aborts the
 // process on a malformed file.)
-import type { Tokenizer } from '@huggingface/tokenizers';
-
 import { RexError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 
@@ -21,6 +19,11 @@ interface Stage {
   normalizers?: (Stage | null)[];
   tokenizers?: (Stage | null)[];
   normalize?: (text: string) => string;
+}
+
+export interface Stages {
+  readonly normalizer: Stage | null;
+  readonly pre_tokenizer: Stage | null;
 }
 
 const IDEOGRAPHS_PAST_16_BITS =
@@ -60,8 +63,7 @@ function correctPreTokenizer(stage: Stage, source: string): void {
   }
 }
 
-export function matchReference(tokenizer: Tokenizer, source: string): void {
-  for (const stage of stagesIn(tokenizer.normalizer as Stage | null)) correctNormalizer(stage);
-  for (const stage of stagesIn(tokenizer.pre_tokenizer as Stage | null))
-    correctPreTokenizer(stage, source);
+export function matchReference(tokenizer: Stages, source: string): void {
+  for (const stage of stagesIn(tokenizer.normalizer)) correctNormalizer(stage);
+  for (const stage of stagesIn(tokenizer.pre_tokenizer)) correctPreTokenizer(stage, source);
 }

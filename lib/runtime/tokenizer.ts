@@ -1,11 +1,20 @@
-import type { Tokenizer as Library } from '@huggingface/tokenizers';
-
 import { messageOf, RexError } from '../core/errors.js';
 import { readJson } from '../formats/json-file.js';
 import type { Folder } from '../storage/folder.js';
-import { matchReference } from './tokenizer-corrections.js';
+import { matchReference, type Stages } from './tokenizer-corrections.js';
 
 export const TOKENIZER_FILE = 'tokenizer.json';
+
+// The library's own declarations do not resolve as ES modules, so the part in use is typed here.
+interface Library extends Stages {
+  encode(text: string, options?: { add_special_tokens: boolean }): { ids: number[] };
+  decode(ids: number[], options: Record<string, boolean>): string;
+  id_to_token(id: number): string | undefined;
+}
+
+interface LibraryModule {
+  Tokenizer: new (description: unknown, settings: object) => Library;
+}
 
 /** Text to ids and back, as tokenizer.json describes it. */
 export class Tokenizer {
@@ -14,7 +23,7 @@ export class Tokenizer {
   static async load(folder: Folder, signal?: AbortSignal): Promise<Tokenizer> {
     const [description, { Tokenizer: Library }] = await Promise.all([
       readJson(folder, TOKENIZER_FILE, signal),
-      import('@huggingface/tokenizers'),
+      import('@huggingface/tokenizers') as Promise<LibraryModule>,
     ]);
     const source = folder.describe(TOKENIZER_FILE);
     let library: Library;

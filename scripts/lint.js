@@ -1,0 +1,28 @@
+// Runs every linter and formatter; with --fix, they mend what they can. `npm test` installs them.
+import { spawnSync } from 'node:child_process';
+import { readdirSync } from 'node:fs';
+import { delimiter, join, resolve } from 'node:path';
+
+const fix = process.argv.includes('--fix');
+const native = readdirSync('native', { recursive: true, encoding: 'utf8' })
+  .filter((name) => /\.(cpp|h)$/.test(name))
+  .map((name) => join('native', name));
+
+const commands = [
+  ['prettier', fix ? '--write' : '--check', '--log-level=warn', '.'],
+  ['tsc', '--noEmit'],
+  ['tsc', '--project', 'scripts'],
+  ['eslint', '--max-warnings=0', ...(fix ? ['--fix'] : [])],
+  ['clang-format', ...(fix ? ['-i'] : ['--dry-run', '--Werror']), ...native],
+  ['ruff', 'format', '--quiet', ...(fix ? [] : ['--check'])],
+  ['ruff', 'check', '--quiet', ...(fix ? ['--fix'] : [])],
+];
+
+const tools = ['node_modules/.bin', '.venv/bin', '.venv/Scripts'].map((folder) => resolve(folder));
+const env = { ...process.env, PATH: [...tools, process.env.PATH].join(delimiter) };
+const shell = process.platform === 'win32';
+for (const [program = '', ...args] of commands) {
+  if (spawnSync(program, args, { stdio: 'inherit', env, shell }).status === 0) continue;
+  console.error(`${program} found problems, or is not installed.`);
+  process.exitCode = 1;
+}

@@ -1,0 +1,39 @@
+import { expect } from 'chai';
+
+import { decodeText, nonBlankLines } from '#lib/core/text.js';
+
+import { expectError } from '../support/assertions.js';
+
+describe('text files', () => {
+  const text = 'Où est\nla gare 🚉';
+  const utf16 = (content) => Buffer.from(content, 'utf16le');
+  const savings = {
+    'UTF-8': Buffer.from(text),
+    'UTF-8 with a mark': Buffer.from(`\uFEFF${text}`),
+    'UTF-16LE': utf16(`\uFEFF${text}`),
+    'UTF-16BE': utf16(`\uFEFF${text}`).swap16(),
+    'UTF-16LE without a mark': utf16(text),
+    'UTF-16BE without a mark': utf16(text).swap16(),
+    'CRLF and blank lines': Buffer.from(`\r\n${text.replace('\n', '\r\n \r\n')}\r\n`),
+    'CR alone': Buffer.from(text.replace('\n', '\r')),
+  };
+  for (const [name, bytes] of Object.entries(savings)) {
+    it(`are read from ${name}`, () => {
+      expect(nonBlankLines(decodeText(bytes, 'x'))).to.deep.equal(['Où est', 'la gare 🚉']);
+    });
+  }
+
+  it('are refused, by line, in a legacy code page', () =>
+    expectError(
+      () => decodeText(Buffer.from('a\nOù', 'latin1'), 'x'),
+      'REX_BAD_FILE',
+      /line 2.*Save it as UTF-8/,
+    ));
+
+  it('are refused in UTF-32', () =>
+    expectError(
+      () => decodeText(Buffer.from([255, 254, 0, 0, 97, 0, 0, 0]), 'x'),
+      'REX_BAD_FILE',
+      /zero bytes/,
+    ));
+});

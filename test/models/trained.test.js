@@ -1,0 +1,78 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+
+import { expect } from 'chai';
+
+import { decodeNpy } from '#lib/formats/npy.js';
+
+import { cosine } from '../support/assertions.js';
+import { scratchFolder } from '../support/cleanup.js';
+import { itWithNginx, startNginx } from '../support/nginx.js';
+import { rex, startRexServe } from '../support/processes.js';
+import { reference } from '../support/references.js';
+
+async function rexJson(args, options) {
+  const { code, stdout, stderr } = await rex([...args, '--json'], options);
+  expect(code, stderr).to.equal(0);
+  return JSON.parse(stdout);
+}
+
+async function expectGeneration(url, expected, options) {
+  const result = await rexJson(
+    ['run', url, '--prompt', expected.prompt, '--max-tokens', '32'],
+    options,
+  );
+  expect(result.ids).to.have.length(32).and.deep.equal(expected.ids);
+  expect(result.text).to.equal(expected.text);
+  expect(result.metrics.peakResidentBytes).to.be.at.most(0.4 * result.metrics.modelBytes);
+  return result.metrics;
+}
+
+async function expectEmbeddings(url, { texts, embeddings }) {
+  const [input, output] = ['texts.txt', 'vectors.npy'].map((name) => join(scratchFolder(), name));
+  writeFileSync(input, texts.join('\n'));
+  const { metrics } = await rexJson(['embed', url, '--input', input, '--output', output]);
+  const { shape, data } = decodeNpy(readFileSync(output), output);
+  expect(shape).to.deep.equal([texts.length, 384]);
+  for (const [row, expected] of embeddings.entries()) {
+    expect(cosine(data.subarray(row * 384, (row + 1) * 384), expected)).to.be.at.least(0.9999);
+  }
+  expect(metrics.peakResidentBytes).to.be.at.most(0.4 * metrics.modelBytes);
+}
+
+describe('trained models, over HTTP under the 40% cap', function () {
+  this.timeout(300_000);
+
+  it("SmolLM2 from rex serve gives transformers' 32 greedy tokens", async () => {
+    const model = reference('trained/smollm2');
+    await expectGeneration((await startRexServe(model.folder)).url, model);
+  });
+
+  itWithNginx("SmolLM2 from nginx does too, near the floor by nginx's count", async () => {
+    const model = reference('trained/smollm2');
+    const nginx = await startNginx(model.folder);
+    const { modelBytes, budgetBytes, bytesFetched } = await expectGeneration(nginx.url, model);
+    const perToken = (nginx.bytesSent() - modelBytes) / 31;
+    expect(perToken / (modelBytes - budgetBytes)).to.be.within(1, 1.08);
+    expect(bytesFetched).to.be.closeTo(nginx.bytesSent(), 1000);
+  });
+
+  it("MiniLM from rex serve gives sentence-transformers' embeddings", async () => {
+    const model = reference('trained/minilm');
+    await expectEmbeddings((await startRexServe(model.folder)).url, model);
+  });
+
+  itWithNginx('MiniLM from nginx does too', async () => {
+    const model = reference('trained/minilm');
+    await expectEmbeddings((await startNginx(model.folder)).url, model);
+  });
+
+  itWithNginx('the demo model runs over HTTPS, but only with a trusted certificate', async () => {
+    const model = reference('trained/demo');
+    const { url, certificate } = await startNginx(model.folder, { tls: true });
+    await expectGeneration(url, model, { env: { NODE_EXTRA_CA_CERTS: certificate } });
+    const { code, stderr } = await rex(['run', url, '--ids', '1']);
+    expect(code).to.equal(1);
+    expect(stderr).to.match(/^error: Cannot connect .*self-signed certificate.*\n$/);
+  });
+});

@@ -1,0 +1,27 @@
+import { mkdtempSync, realpathSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+
+export const SCRATCH = realpathSync(mkdtempSync(join(tmpdir(), 'rex-test-')));
+
+/** Run, last first, after each test. */
+export const cleanups = [];
+
+export function disposeLater(resource) {
+  cleanups.push(() => (resource[Symbol.asyncDispose] ?? resource[Symbol.dispose]).call(resource));
+  return resource;
+}
+
+/** Its name has a space and an accent, as people's folders do. */
+export function scratchFolder() {
+  return mkdtempSync(join(SCRATCH, 'modèle '));
+}
+
+export function setEnvironment(values) {
+  for (const [name, value] of Object.entries(values)) {
+    const before = process.env[name];
+    const set = (to) => (to === undefined ? delete process.env[name] : (process.env[name] = to));
+    set(value);
+    cleanups.push(() => set(before));
+  }
+}

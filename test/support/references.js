@@ -1,0 +1,57 @@
+// The models and results that test/references/make.py wrote.
+import { cpSync, existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+import { Runtime } from 'rex-framework';
+
+import { disposeLater, scratchFolder } from './cleanup.js';
+
+export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+export const PYTHON = join(
+  ROOT,
+  '.venv',
+  process.platform === 'win32' ? 'Scripts' : 'bin',
+  'python',
+);
+
+export function reference(name) {
+  const folder = join(ROOT, '.cache', 'references', name);
+  const path = join(folder, 'expected.json');
+  if (!existsSync(path)) throw new Error(`${path} is missing. \`npm test\` makes it.`);
+  return { folder, ...JSON.parse(readFileSync(path, 'utf8')) };
+}
+
+/** A copy to damage. */
+export function copyOf(name) {
+  const folder = scratchFolder();
+  cpSync(reference(name).folder, folder, { recursive: true });
+  return folder;
+}
+
+export function editJson(path, changes) {
+  const before = existsSync(path) ? JSON.parse(readFileSync(path, 'utf8')) : {};
+  const after = typeof changes === 'function' ? changes(before) : { ...before, ...changes };
+  writeFileSync(path, JSON.stringify(after));
+}
+
+/** Loads quietly, and closes after the test. */
+export async function load(model, options = {}) {
+  return disposeLater(
+    await Runtime.load(model, { observability: { logFormat: 'quiet' }, ...options }),
+  );
+}
+
+export function budgetOf(bytes) {
+  return { cache: { maxMemoryCacheBytes: bytes, maxLocalFractionOfModel: 1 } };
+}
+
+/** As a user would learn it: from the refusal of one that is too small. */
+export async function smallestBudget(model, options = {}) {
+  const refusal = await load(model, { ...options, ...budgetOf(1) }).catch((error) => error);
+  return Number(/smallest that works is (\d+) bytes/.exec(refusal.message)[1]);
+}
+
+export function int64(rows) {
+  return { dtype: 'int64', shape: [rows.length, rows[0].length], data: rows.flat() };
+}
