@@ -46,11 +46,19 @@ add_node_library(rex-engine
   native/engine/interpreter.cpp
   native/engine/job_thread.cpp
   native/engine/operators.cpp
+  native/engine/pages.cpp
+  native/engine/tensor_allocator.cpp
   native/kernels/linear_tile.cpp
+  native/kernels/meta_stand_ins.cpp
   native/kernels/rows.cpp)
 target_include_directories(rex-engine SYSTEM PRIVATE "${LIBTORCH_ROOT}/include")
 target_link_directories(rex-engine PRIVATE "${LIBTORCH_ROOT}/lib")
 target_link_libraries(rex-engine PRIVATE torch_cpu c10)
+
+if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
+  # libtorch keeps pointers into this library, so it must stay when a worker thread that loaded it ends.
+  target_link_options(rex-engine PRIVATE "LINKER:-z,nodelete")
+endif()
 
 if(CMAKE_SYSTEM_NAME STREQUAL "Linux" AND CMAKE_SYSTEM_PROCESSOR STREQUAL "x86_64")
   # Only this file gets AVX2, and it is called only where the processor has it.

@@ -32,7 +32,7 @@ MOST_RSS_OVER_BUDGET = 280e6
 
 def make_model() -> None:
     """Saves the model, with the tokens that transformers gives for it in float32."""
-    os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1"}
+    os.environ |= {"HF_HUB_OFFLINE": "1", "HF_HUB_DISABLE_TELEMETRY": "1", "TQDM_DISABLE": "1"}
     import torch
     from transformers import LlamaConfig, LlamaForCausalLM
 

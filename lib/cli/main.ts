@@ -1,5 +1,7 @@
 // Commands import what they need when they run, so that starting is quick and only inference
 // ever loads libtorch.
+import { setFlagsFromString } from 'node:v8';
+
 import { Command, CommanderError } from 'commander';
 
 import { codeOf, messageOf, RexError } from '../core/errors.js';
@@ -39,6 +41,9 @@ function report(error: unknown): number {
   if (isDebugOn()) console.error(error);
   return codeOf(error) === 'REX_INVALID_ARGUMENT' ? EXIT_WRONG_CALL : EXIT_FAILURE;
 }
+
+// Left to itself, V8 grows its young generation by 30 MB or more, which gains Rex no speed.
+setFlagsFromString('--semi-space-growth-factor=1');
 
 const signal = interruption();
 const program = new Command('rex')

@@ -14,7 +14,13 @@ ajv.addFormat('size', (text: string) => (parseSize(text) ?? 0) > 0);
 ajv.addKeyword('secret');
 
 export function objectOf(properties: Record<string, Schema>): Schema {
-  return { type: 'object', properties, additionalProperties: false, description: 'an object' };
+  return {
+    type: 'object',
+    properties,
+    additionalProperties: false,
+    secret: true,
+    description: 'an object',
+  };
 }
 
 export function oneOf(...choices: readonly string[]): Schema {

@@ -16,7 +16,10 @@ function firstLineNotUtf8(bytes: Uint8Array): number {
   return lines.findIndex((line) => !isUtf8(Buffer.from(line, 'latin1'))) + 1;
 }
 
-/** The one place where bytes become text: UTF-8 or UTF-16, with or without a byte-order mark. */
+/**
+ * The one place where bytes become text: UTF-8 or UTF-16, with or without a byte-order mark. Lines
+ * come out ending in LF.
+ */
 export function decodeText(bytes: Uint8Array, source: string): string {
   const encoding = encodingOf(bytes);
   const refuse = (problem: string): RexError =>
@@ -30,20 +33,21 @@ export function decodeText(bytes: Uint8Array, source: string): string {
     throw refuse(`is not valid ${encoding.toUpperCase()}${place}`);
   }
   if (text.includes('\0')) throw refuse('holds zero bytes, so it is binary or in another encoding');
-  return text;
+  return text.replace(/\r\n?/g, '\n');
 }
 
 export function parseJson(text: string, source: string): unknown {
   try {
     return JSON.parse(text);
   } catch (error) {
-    throw new RexError('REX_BAD_FILE', `${source} is not valid JSON: ${messageOf(error)}.`);
+    // V8 quotes the file, whose line breaks and escape codes must not reach a terminal.
+    const problem = messageOf(error).replace(/\p{Cc}+/gu, ' ');
+    throw new RexError('REX_BAD_FILE', `${source} is not valid JSON: ${problem}.`);
   }
 }
 
-/** The lines that hold anything, whichever way they end. */
 export function nonBlankLines(text: string): string[] {
-  return text.split(/\r\n|\r|\n/).filter((line) => line.trim() !== '');
+  return text.split('\n').filter((line) => line.trim() !== '');
 }
 
 /** A value from outside, short and escaped, for a message. */

@@ -39,12 +39,16 @@ export class GraphBuilder {
 
   /**
    * Keeps `rows` from pass to pass: they are written at `start` along `dim`, after those of earlier
-   * passes, and the result is everything up to `end`.
+   * passes, and the result is everything up to `end`. Room is made for `expected` rows at once.
    */
-  accumulate(rows: Value, dim: number, start: Value, end: Value): Value {
+  accumulate(
+    rows: Value,
+    dim: number,
+    { start, end, expected }: Record<'start' | 'end' | 'expected', Value>,
+  ): Value {
     const buffer = this.#newValue();
     this.#states.push(buffer);
-    const args = [buffer, rows, dim, start];
+    const args = [buffer, rows, dim, start, expected];
     this.#calls.push({ op: 'rex::append_rows', args, named: {}, results: [buffer] });
     return this.slice(buffer, dim, 0, end);
   }

@@ -128,11 +128,12 @@ export function defineLlama({ config, dtype, hasTensor }: ModelSource): Model {
   const attentionMask = g.input('attention_mask');
   const start = g.input('past_length');
   const end = g.size(attentionMask, 1);
+  const expected = g.input('expected_length');
   const positions = arange(g, start, end);
   const context: Context = {
     mask: causalMask(g, attentionMask, positions),
     rotate: rotary(g, c.rope, positions),
-    remember: (rows) => g.accumulate(rows, 2, start, end),
+    remember: (rows) => g.accumulate(rows, 2, { start, end, expected }),
   };
   for (let layer = 0; layer < c.layers; layer++)
     x = block(g, c, x, `model.layers.${layer}`, context);

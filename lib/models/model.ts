@@ -20,9 +20,9 @@ export interface Model {
 }
 
 /**
- * Takes `input_ids` [batch, tokens], `attention_mask` [batch, past + tokens], and two integers:
- * `past_length`, and `first_logit`, the first of the tokens whose results are wanted.
- * Gives `hidden`, and from it `logits`.
+ * Takes `input_ids` [batch, tokens], `attention_mask` [batch, past + tokens], and three integers:
+ * `past_length`; `expected_length`, for which the KV cache makes room; and `first_logit`, the first
+ * of the tokens whose results are wanted. Gives `hidden`, and from it `logits`.
  */
 export interface DecoderArchitecture {
   readonly kind: 'decoder';

@@ -37,10 +37,8 @@ export class Sequence implements Disposable {
   ): Promise<Tensor[]> {
     const { loaded, stopwatch, signal, onProgress } = this.call;
     const count = ids[0]?.length ?? 0;
-    const mostPerPass = Math.max(
-      1,
-      Math.floor(loaded.tokensPerPass(this.length + count) / ids.length),
-    );
+    const finalLength = this.length + count;
+    const mostPerPass = Math.max(1, Math.floor(loaded.tokensPerPass(finalLength) / ids.length));
     const passes = Math.ceil(count / mostPerPass);
     const perPass = Math.ceil(count / passes);
     const outputOf = (pass: number): string =>
@@ -58,6 +56,7 @@ export class Sequence implements Disposable {
             ? tokenTensor(mask.map((row) => row.slice(0, end)))
             : noPadding(ids.length, end),
           past_length: this.length,
+          expected_length: finalLength,
           first_logit: logits === 'all' ? 0 : -1,
         },
         outputs: [outputOf(pass)],

@@ -7,6 +7,7 @@ import { codeOf, messageOf, RexError } from '../core/errors.js';
 import { VERSION } from '../core/package.js';
 import type { Settings } from '../core/settings.js';
 import { KiB } from '../core/sizes.js';
+import { reusingConnector } from './connector.js';
 import { header, interpret, type ResponseHead } from './http-response.js';
 import { pour } from './sinks.js';
 import { type GetRequest, type Store, TransientError } from './store.js';
@@ -16,7 +17,7 @@ const MOST_REDIRECTS = 10;
 // An unwanted body is read this far, so that its connection can be used again.
 const MOST_DRAINED_BYTES = 64 * KiB;
 
-/** What to do with a response's body. */
+/** What to do with a response's body. A chunk's memory is used again after the call. */
 type BodyReader = (chunk: Uint8Array) => void;
 
 /** Files under one `http(s)://` folder. A query on the folder's URL goes with every request. */
@@ -31,7 +32,7 @@ export class HttpStore implements Store {
     this.#authorization = authorizationFor(base, authToken);
     const timeout = Math.ceil(requestTimeoutSeconds * 1000);
     this.#agent = new Agent({
-      connect: { timeout },
+      connect: reusingConnector(timeout),
       headersTimeout: timeout,
       bodyTimeout: timeout,
     });

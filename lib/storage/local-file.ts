@@ -2,14 +2,20 @@
 import { randomUUID } from 'node:crypto';
 import { access, constants, open, readFile, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { addAbortSignal } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 
 import { fileError } from './file-store.js';
 
 /** `-` is standard input. */
-export async function readLocalFile(path: string): Promise<Uint8Array> {
+export async function readLocalFile(
+  path: string,
+  signal = new AbortController().signal,
+): Promise<Uint8Array> {
   try {
-    return await (path === '-' ? buffer(process.stdin) : readFile(path));
+    return await (path === '-'
+      ? buffer(addAbortSignal(signal, process.stdin))
+      : readFile(path, { signal }));
   } catch (error) {
     throw fileError(error, path);
   }

@@ -2,6 +2,7 @@
 
 #include "binding/read_program.h"
 #include "binding/values.h"
+#include "engine/tensor_allocator.h"
 
 namespace rex {
 namespace {
@@ -137,6 +138,7 @@ void Executor::stop() {
   results_.Release();
   pool_->discard();
   pool_.reset();
+  releaseSpareBlocks();
   napi_remove_env_cleanup_hook(Env(), stopAtTeardown, this);
 }
 

@@ -15,8 +15,8 @@ namespace {
 // Every function here fills output [tokens, rows] from input [tokens, width], weight [rows, width].
 
 #ifdef REX_HAS_AVX2_KERNEL
-// Up to here, reading the weights costs more than the arithmetic (docs/performance.md).
-constexpr int64_t kMostFusedTokens = 48;
+// Past this the input outgrows the cache, and the BLAS, which blocks for that, is as fast.
+constexpr int64_t kMostFusedTokens = 256;
 // Less work than this is not worth waking another thread for.
 constexpr int64_t kProductsPerThread = 1 << 17;
 

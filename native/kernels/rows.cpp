@@ -19,9 +19,9 @@ at::Tensor placeRows(const std::optional<at::Tensor>& partial, const at::Tensor&
 }
 
 // Writes `rows` at `start` along `dim` of a buffer that may be longer than its contents. The buffer
-// grows by a share of its length, so that appending costs constant time on average.
+// grows to the `expected` length at once, and past that by a share of itself.
 at::Tensor appendRows(const std::optional<at::Tensor>& buffer, const at::Tensor& rows, int64_t dim,
-                      int64_t start) {
+                      int64_t start, int64_t expected) {
   constexpr int64_t kLeastSpareRows = 64;
   const int64_t capacity = buffer ? buffer->size(dim) : 0;
   TORCH_CHECK(start >= 0 && start <= capacity, "row ", start, " is past the buffer's end");
@@ -32,7 +32,8 @@ at::Tensor appendRows(const std::optional<at::Tensor>& buffer, const at::Tensor&
     target = *buffer;
   } else {
     std::vector<int64_t> shape = rows.sizes().vec();
-    shape[at::maybe_wrap_dim(dim, rows.dim())] = end + end / 8 + kLeastSpareRows;
+    shape[at::maybe_wrap_dim(dim, rows.dim())] =
+        std::max(end + end / 8, expected) + kLeastSpareRows;
     target = at::empty(shape, rows.options());
     if (buffer) target.narrow(dim, 0, start).copy_(buffer->narrow(dim, 0, start));
   }
@@ -45,8 +46,10 @@ TORCH_LIBRARY_FRAGMENT(rex, library) {
       "place_rows(Tensor(a!)? partial, Tensor ids, Tensor rows, Tensor from, Tensor to, "
       "ScalarType dtype) -> Tensor(a!)",
       placeRows);
-  library.def("append_rows(Tensor(a!)? buffer, Tensor rows, int dim, int start) -> Tensor(a!)",
-              appendRows);
+  library.def(
+      "append_rows(Tensor(a!)? buffer, Tensor rows, int dim, int start, int expected) -> "
+      "Tensor(a!)",
+      appendRows);
 }
 
 }  // namespace

@@ -63,6 +63,10 @@ describe('settings', () => {
     setEnvironment({ REX_AUTH_TOKEN: 'secret\r\nx-evil: 1' });
     const error = await expectError(() => resolve({}), 'REX_INVALID_ARGUMENT', /in REX_AUTH_TOKEN/);
     expect(error.message).to.not.include('secret');
+    const misplaced = () => resolve({}, { storage: 'auth_token secret' });
+    expect(
+      (await expectError(misplaced, 'REX_INVALID_ARGUMENT', /storage/)).message,
+    ).to.not.include('secret');
   });
 });
 

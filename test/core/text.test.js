@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 
-import { decodeText, nonBlankLines } from '#lib/core/text.js';
+import { decodeText, nonBlankLines, parseJson } from '#lib/core/text.js';
 
 import { expectError } from '../support/assertions.js';
 
@@ -28,6 +28,13 @@ describe('text files', () => {
       () => decodeText(Buffer.from('a\nOù', 'latin1'), 'x'),
       'REX_BAD_FILE',
       /line 2.*Save it as UTF-8/,
+    ));
+
+  it('that are not JSON are refused in one plain line', () =>
+    expectError(
+      () => parseJson('\x1b[2J\n{}', 'x'),
+      'REX_BAD_FILE',
+      /^x is not valid JSON: [ -~]+$/,
     ));
 
   it('are refused in UTF-32', () =>

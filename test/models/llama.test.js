@@ -77,6 +77,12 @@ describe('Llama, against transformers on seeded random weights', () => {
       for (const count of [1, 2, 3, 4, 5, 17, 33, 65]) {
         expectClose(await logitsOf(runtime, prompt.slice(0, count)), logits[0].slice(0, count));
       }
+      // More tokens than the fused kernel takes, down to a scratch area of a few rows.
+      for (const budget of [await smallestBudget(folder), '10MB']) {
+        const many = { input_ids: int64(Array(4).fill(prompt)) };
+        const { outputs } = await (await load(folder, budgetOf(budget))).run(many);
+        expectClose(outputs.logits.data, Array(4).fill(logits));
+      }
     });
   }
 

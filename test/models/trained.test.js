@@ -45,7 +45,17 @@ describe('trained models, over HTTP under the 40% cap', function () {
 
   it("SmolLM2 from rex serve gives transformers' 32 greedy tokens", async () => {
     const model = reference('trained/smollm2');
-    await expectGeneration((await startRexServe(model.folder)).url, model);
+    const { url } = await startRexServe(model.folder);
+    await expectGeneration(url, model);
+
+    const france = await rexJson([
+      'run',
+      url.replace('127.0.0.1', 'localhost'),
+      '--prompt',
+      'The capital of France is',
+    ]);
+    expect(france).to.deep.include({ ids: model.france, finishReason: 'stop' });
+    expect(france.text).to.match(/^ Paris/);
   });
 
   itWithNginx("SmolLM2 from nginx does too, near the floor by nginx's count", async () => {

@@ -63,6 +63,7 @@ def write_generation(folder: Path, text: str) -> None:
         promptIds=prompt,
         ids=ids,
         text=tokenizer.decode(ids, skip_special_tokens=True),
+        france=greedy(model, tokenizer("The capital of France is").input_ids, 32),
         tokenSamples=token_samples(folder),
     )
 
@@ -70,7 +71,7 @@ def write_generation(folder: Path, text: str) -> None:
 if __name__ == "__main__":
     root = Path(sys.argv[1])
     save_smollm2(root / "smollm2")
-    write_generation(root / "smollm2", "The capital of France is")
+    write_generation(root / "smollm2", "Once upon a time, in a village by the sea,")
     shutil.copytree(DEMO_MODEL, root / "demo")
     write_generation(root / "demo", "The Congress of the United States")
 

@@ -81,6 +81,7 @@ describe('the plan', () => {
         attention_mask: ones,
         token_type_ids: ones,
         past_length: 0,
+        expected_length: 3,
         first_logit: 0,
       };
       const [result] = await streamer.runPass({

@@ -93,6 +93,17 @@ describe('the process', () => {
     expect({ code, stdout }).to.deep.equal({ code: 0, stdout: 'done\n' });
   });
 
+  it("takes little more for a long prompt than its KV cache, by the system's count", async () => {
+    const { stdout } = await runToEnd(`
+      const runtime = await Runtime.load(${smollm2()}, { scheduler: { maxActivationBytes: '32MB' } });
+      await runtime.generate([1], { maxTokens: 4 });
+      const before = process.resourceUsage().maxRSS;
+      const { metrics } = await runtime.generate(Array(2500).fill(1), { maxTokens: 1 });
+      console.log(1024 * (process.resourceUsage().maxRSS - before) - metrics.kvCacheBytes);`);
+    // The activations, the blocks kept for reuse, and the BLAS's own buffers.
+    expect(Number(stdout)).to.be.within(0, 32e6 + 34e6 + 34e6);
+  });
+
   it('can be ended by process.exit() while an operator runs', async () => {
     const { code } = await runToEnd(`
       const runtime = await Runtime.load(${smollm2()});

@@ -14,7 +14,7 @@ async function embed(model: string, flags: EmbedFlags, signal: AbortSignal): Pro
   const { checkTensorOutput, writeTensors } = await import('../tensor-files.js');
   const { Session } = await import('../session.js');
   await checkTensorOutput(flags.output);
-  const texts = nonBlankLines(decodeText(await readLocalFile(flags.input), flags.input));
+  const texts = nonBlankLines(decodeText(await readLocalFile(flags.input, signal), flags.input));
   if (texts.length === 0)
     throw new RexError('REX_BAD_FILE', `${flags.input} holds no text. Write one text a line.`);
 

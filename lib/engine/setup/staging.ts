@@ -50,12 +50,14 @@ export async function publishFolder(
   try {
     await removeAbandoned(parent);
     const made = await make(staging);
-    if (isGood()) return;
-    await rename(target, join(staging, 'replaced')).catch((error: unknown) => {
-      if (codeOf(error) !== 'ENOENT') throw error;
-    });
-    await rename(made, target).catch((error: unknown) => {
-      if (!isGood()) throw error;
+    const publish = (): Promise<void> =>
+      rename(made, target).catch((error: unknown) => {
+        if (!isGood()) throw error;
+      });
+    await publish().catch(async () => {
+      // What is in the way is broken or out of date. Another process may be moving it too.
+      await rename(target, join(staging, 'replaced')).catch(() => undefined);
+      await publish();
     });
   } finally {
     await remove(staging);
