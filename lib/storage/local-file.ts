@@ -10,7 +10,7 @@ import { fileError } from './file-store.js';
 /** `-` is standard input. */
 export async function readLocalFile(
   path: string,
-  signal = new AbortController().signal,
+  signal: AbortSignal = new AbortController().signal,
 ): Promise<Uint8Array> {
   try {
     return await (path === '-'
