@@ -50,6 +50,8 @@ add_node_library(rex-engine
   native/engine/tensor_allocator.cpp
   native/kernels/linear_tile.cpp
   native/kernels/meta_stand_ins.cpp
+  native/kernels/numbers.cpp
+  native/kernels/recur.cpp
   native/kernels/rows.cpp)
 target_include_directories(rex-engine SYSTEM PRIVATE "${LIBTORCH_ROOT}/include")
 target_link_directories(rex-engine PRIVATE "${LIBTORCH_ROOT}/lib")

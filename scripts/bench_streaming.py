@@ -1,4 +1,4 @@
-"""Measures `rex run` on the reference model, served by nginx on loopback. Linux only.
+"""Measures `rex run` and `rex convert` on the reference model, with nginx. Linux only.
 
 Bytes are nginx's count, and memory and disk writes are the kernel's. The weights are synthetic:
 Llama-3.2-1B's shape, filled with seeded random bf16. Run `npm test` once first.
@@ -28,6 +28,8 @@ TOKENS = 9
 BUDGETS = ["600MB", "32MiB"]
 MOST_OF_FLOOR = 1.08
 MOST_RSS_OVER_BUDGET = 280e6
+MOST_ZSTD_SHARE = 0.68
+MOST_CONVERSION_RSS = 400e6
 
 
 def make_model() -> None:
@@ -64,12 +66,12 @@ class Nginx:
 
 
 @contextmanager
-def serve_model() -> Iterator[Nginx]:
+def serve(model: Path) -> Iterator[Nginx]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     template = (ROOT / "test" / "support" / "nginx.conf").read_text()
     with tempfile.TemporaryDirectory() as folder:
-        config = template.replace("@LISTEN@", str(port)).replace("@ROOT@", str(MODEL))
+        config = template.replace("@LISTEN@", str(port)).replace("@ROOT@", str(model))
         Path(folder, "nginx.conf").write_text(config)
         nginx = shutil.which("nginx") or "/usr/sbin/nginx"
         with subprocess.Popen([nginx, "-p", folder, "-c", "nginx.conf", "-e", "stderr"]) as server:
@@ -81,18 +83,23 @@ def serve_model() -> Iterator[Nginx]:
                 server.terminate()
 
 
-def run_rex(nginx: Nginx, budget: str, tokens: int) -> dict:
-    command = ["node", ROOT / "bin" / "rex.js", "run", nginx.url, "--json", "--budget", budget]
-    command += ["--ids", ",".join(map(str, PROMPT)), "--max-tokens", str(tokens)]
-    before = nginx.bytes_sent()
+def rex(*arguments: object) -> dict:
+    """The command's JSON, with its peak memory and what it wrote to the disk."""
+    command = ["node", ROOT / "bin" / "rex.js", *map(str, arguments), "--json"]
     # Through pipes, so that not even its messages count as writes to the disk.
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as rex:
-        output, messages = rex.stdout.read(), rex.stderr.read()
-        _, status, usage = os.wait4(rex.pid, 0)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        output, messages = process.stdout.read(), process.stderr.read()
+        _, status, usage = os.wait4(process.pid, 0)
     if status != 0:
         sys.exit(messages.decode())
-    measured = {"sent": nginx.bytes_sent() - before, "rss": usage.ru_maxrss * 1024}
-    return json.loads(output) | measured | {"written": usage.ru_oublock * 512}
+    return json.loads(output) | {"rss": usage.ru_maxrss * 1024, "written": usage.ru_oublock * 512}
+
+
+def run_rex(nginx: Nginx, budget: str, tokens: int) -> dict:
+    before = nginx.bytes_sent()
+    ids = ",".join(map(str, PROMPT))
+    result = rex("run", nginx.url, "--budget", budget, "--ids", ids, "--max-tokens", tokens)
+    return result | {"sent": nginx.bytes_sent() - before}
 
 
 def curl_rate(nginx: Nginx) -> float:
@@ -101,7 +108,7 @@ def curl_rate(nginx: Nginx) -> float:
     return float(subprocess.check_output(command))
 
 
-def measure(nginx: Nginx, budget: str) -> bool:
+def measure(nginx: Nginx, budget: str, curl: float) -> bool:
     """Prints the figures for one budget, and tells whether they meet the targets."""
     first, whole = run_rex(nginx, budget, 1), run_rex(nginx, budget, TOKENS)
     metrics = whole["metrics"]
@@ -109,7 +116,7 @@ def measure(nginx: Nginx, budget: str) -> bool:
     floor = metrics["modelBytes"] - metrics["budgetBytes"]
     over_budget = whole["rss"] - metrics["budgetBytes"]
     same_tokens = whole["ids"] == json.loads(GREEDY.read_text())
-    rate, curl = per_token * metrics["tokensPerSecond"], curl_rate(nginx)
+    rate = per_token * metrics["tokensPerSecond"]
 
     print(f"--budget {budget}")
     print(f"  bytes per token   {per_token / 1e6:.0f} MB, {per_token / floor:.3f} x the floor")
@@ -123,12 +130,29 @@ def measure(nginx: Nginx, budget: str) -> bool:
     return is_lean and same_tokens and whole["written"] == 0
 
 
+def measure_conversion(compression: str, curl: float) -> bool:
+    """Converts the model, and streams the result under the first budget."""
+    with tempfile.TemporaryDirectory(dir=MODEL.parent) as folder:
+        started = time.monotonic()
+        result = rex("convert", MODEL, "--output", folder, "--compression", compression)
+        share, seconds = result["storedBytes"] / result["modelBytes"], time.monotonic() - started
+        print(f"converted with {compression}")
+        print(f"  size              {share:.3f} of the source's, in {result['chunks']} chunks")
+        print(f"  converting        {seconds:.0f} s, peak RSS {result['rss'] / 1e6:.0f} MB")
+        with serve(Path(folder)) as server:
+            streams_well = measure(server, BUDGETS[0], curl)
+    is_small = compression != "zstd" or share <= MOST_ZSTD_SHARE
+    return streams_well and is_small and result["rss"] < MOST_CONVERSION_RSS
+
+
 if __name__ == "__main__":
     if not GREEDY.exists():
         # In another process: a child's peak RSS starts at its parent's, so this one stays small.
         maker = multiprocessing.Process(target=make_model)
         maker.start()
         maker.join()
-    with serve_model() as server:
-        met = [measure(server, budget) for budget in BUDGETS]
+    with serve(MODEL) as server:
+        curl = curl_rate(server)
+        met = [measure(server, budget, curl) for budget in BUDGETS]
+    met += [measure_conversion(compression, curl) for compression in ("none", "zstd", "lz4")]
     sys.exit(0 if all(met) else "A target was missed.")

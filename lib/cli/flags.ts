@@ -1,7 +1,9 @@
 // The flags that several commands share.
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
+import { type Compression, COMPRESSIONS } from '../codecs/compression.js';
 import { numberIfNumeric } from '../core/numbers.js';
+import { KiB, MiB, parseSize } from '../core/sizes.js';
 
 interface SettingFlag {
   readonly option: Option;
@@ -12,7 +14,14 @@ interface SettingFlag {
 export interface ModelFlags {
   readonly json?: boolean;
   readonly config?: string;
+  readonly arch?: string;
+  readonly activation?: string;
   readonly [attribute: string]: unknown;
+}
+
+export interface ChunkingFlags {
+  readonly compression: Compression;
+  readonly chunkSize?: number;
 }
 
 export interface GenerationFlags {
@@ -43,17 +52,27 @@ export const SETTING_FLAGS = [
     'cache.maxLocalFractionOfModel',
     'largest share of the model in memory; 1 lifts the cap (default: 0.4)',
   ),
-  flag('--policy <name>', 'cache.policy', 'what to keep in memory: optimal'),
+  flag(
+    '--policy <name>',
+    'cache.policy',
+    'what to keep in memory: optimal, lru, lfu or weighted_utility',
+  ),
   flag('--max-fetch <size>', 'storage.maxFetchBytes', 'stop before fetching more than this'),
   numericFlag(
     '--concurrency <count>',
     'storage.maxConcurrentFetches',
     'most requests at once (default: 16)',
   ),
-  flag('--base-url <url>', 'storage.baseUrl', 'where the weights are, if not beside config.json'),
+  flag(
+    '--base-url <url>',
+    'storage.baseUrl',
+    'where the weights are, if not beside the config or manifest',
+  ),
   flag('--device <name>', 'device', 'auto or cpu'),
   flag('--dtype <name>', 'dtype', 'compute in auto (float32), float32, bfloat16 or float16'),
   flag('--log-level <level>', 'observability.logLevel', 'debug, info, warn or error'),
+  flag('--trace <file>', 'observability.traceExportPath', 'write a Chrome trace of the run'),
+  flag('--preset <name>', 'preset', 'debug or throughput'),
 ];
 
 export function parseNumber(text: string): number {
@@ -62,12 +81,53 @@ export function parseNumber(text: string): number {
   return value;
 }
 
+export function numberIn(
+  least: number,
+  most = Infinity,
+  isWhole = false,
+): (text: string) => number {
+  return (text) => {
+    const value = parseNumber(text);
+    if (value >= least && value <= most && (!isWhole || Number.isInteger(value))) return value;
+    const range = most === Infinity ? `${least} or more` : `from ${least} to ${most}`;
+    throw new InvalidArgumentError(`It must be a ${isWhole ? 'whole ' : ''}number, ${range}.`);
+  };
+}
+
+export function withChunking(command: Command): Command {
+  const parseChunkSize = (text: string): number => {
+    const bytes = parseSize(text) ?? 0;
+    if (bytes >= KiB && bytes <= 256 * MiB) return bytes;
+    throw new InvalidArgumentError('It must be a size from 1KiB to 256MiB.');
+  };
+  return command
+    .addOption(
+      new Option('-c, --compression <name>', 'how to store chunks')
+        .choices(COMPRESSIONS)
+        .default('none'),
+    )
+    .option(
+      '--chunk-size <size>',
+      'the most in a chunk (default: 4MiB, less for small models)',
+      parseChunkSize,
+    )
+    .addOption(new Option('-v, --verbose', 'log more').implies({ logLevel: 'debug' }));
+}
+
 export function withJson(command: Command): Command {
   return command.option('--json', 'print the result as one JSON object');
 }
 
-export function withSettings(command: Command): Command {
-  for (const { option } of SETTING_FLAGS) command.addOption(option);
+export function withArch(command: Command): Command {
+  return command
+    .option('--arch <name>', 'for weights alone: mlp, or a module that exports a defineModel()')
+    .option('--activation <name>', 'between the layers of an mlp, such as relu');
+}
+
+/** With all the settings' flags, or `only` some. */
+export function withSettings(command: Command, only?: readonly string[]): Command {
+  for (const { option } of SETTING_FLAGS)
+    if (only?.includes(option.name()) ?? true) command.addOption(option);
   const file = new Option('--config <file>', 'read settings from a JSON or YAML file');
   return withJson(command).addOption(file.helpGroup('Settings:'));
 }

@@ -7,12 +7,16 @@ import { Command, CommanderError } from 'commander';
 import { codeOf, messageOf, RexError } from '../core/errors.js';
 import { isDebugOn } from '../core/logger.js';
 import { VERSION } from '../core/package.js';
+import { addBenchmark } from './commands/benchmark.js';
+import { addConvert } from './commands/convert.js';
 import { addDemo } from './commands/demo.js';
 import { addDoctor } from './commands/doctor.js';
 import { addEmbed } from './commands/embed.js';
+import { addInspect } from './commands/inspect.js';
 import { addRun } from './commands/run.js';
 import { addServe } from './commands/serve.js';
 import { addSetup } from './commands/setup.js';
+import { addValidate } from './commands/validate.js';
 
 const EXIT_FAILURE = 1;
 const EXIT_WRONG_CALL = 2;
@@ -42,18 +46,38 @@ function report(error: unknown): number {
   return codeOf(error) === 'REX_INVALID_ARGUMENT' ? EXIT_WRONG_CALL : EXIT_FAILURE;
 }
 
-// Left to itself, V8 grows its young generation by 30 MB or more, which gains Rex no speed.
-setFlagsFromString('--semi-space-growth-factor=1');
+const COMMANDS = [
+  addRun,
+  addEmbed,
+  addConvert,
+  addServe,
+  addValidate,
+  addInspect,
+  addBenchmark,
+  addDemo,
+  addSetup,
+  addDoctor,
+];
 
-const signal = interruption();
-const program = new Command('rex')
-  .description('Run neural networks whose weights stay in remote storage, under a hard budget.')
-  .version(VERSION)
-  .exitOverride();
-for (const add of [addRun, addEmbed, addServe, addDemo, addSetup, addDoctor]) add(program, signal);
+/** `command` is set by launchers such as rex-convert, which stand for one command. */
+export async function main(command?: string): Promise<void> {
+  // Left to itself, V8 grows its young generation by 30 MB or more, which gains Rex no speed.
+  setFlagsFromString('--semi-space-growth-factor=1');
 
-try {
-  await program.parseAsync();
-} catch (error) {
-  process.exitCode = signal.aborted ? (signal.reason as number) : report(error);
+  const signal = interruption();
+  const program = new Command('rex')
+    .description('Run neural networks whose weights stay in remote storage, under a hard budget.')
+    .version(VERSION)
+    .exitOverride();
+  for (const add of COMMANDS) add(program, signal);
+
+  const args = process.argv.slice(2);
+  // The original is called as `rex-run-demo run-demo`.
+  if (command !== undefined && !(command === 'run-demo' && args[0] === command))
+    args.unshift(command);
+  try {
+    await program.parseAsync(args, { from: 'user' });
+  } catch (error) {
+    process.exitCode = signal.aborted ? (signal.reason as number) : report(error);
+  }
 }

@@ -7,7 +7,7 @@ import type { Prompt } from '../runtime/generate.js';
 import type { Metrics } from '../runtime/metrics.js';
 import { collectTokens, Runtime } from '../runtime/runtime.js';
 import type { GenerationFlags, ModelFlags } from './flags.js';
-import { settingsFrom } from './settings.js';
+import { archFrom, settingsFrom } from './settings.js';
 import { printJson, Terminal } from './terminal.js';
 
 export interface SessionOptions {
@@ -60,7 +60,10 @@ export class Session implements AsyncDisposable {
     const logger = new Logger(settings.observability);
     if (notice !== undefined) logger.info(notice);
     const callOptions = { signal, onProgress: terminal.showProgress };
-    const runtime = await Runtime.open(model, settings, callOptions).finally(() => {
+    const runtime = await Runtime.open(model, settings, {
+      ...callOptions,
+      ...(await archFrom(flags)),
+    }).finally(() => {
       terminal.clearProgress();
     });
     const { modelBytes, budgetBytes, bytesPerPass } = runtime.info;

@@ -1,7 +1,12 @@
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+
 import { type ConfigLayer, resolveSettings, singleSetting } from '../core/config.js';
 import { messageOf, RexError } from '../core/errors.js';
 import type { Settings } from '../core/settings.js';
 import { decodeText } from '../core/text.js';
+import { isModelDefinition } from '../models/define-model.js';
+import type { ArchOptions } from '../runtime/task.js';
 import { readLocalFile } from '../storage/local-file.js';
 import { type ModelFlags, SETTING_FLAGS } from './flags.js';
 
@@ -18,12 +23,28 @@ async function readSettingsFile(path: string): Promise<ConfigLayer> {
   }
 }
 
-export async function settingsFrom(flags: ModelFlags): Promise<Settings> {
+export async function settingsFrom(flags: ModelFlags, ...more: ConfigLayer[]): Promise<Settings> {
   const layers = SETTING_FLAGS.map(({ option, setting }) =>
     singleSetting(setting, flags[option.attributeName()], option.long ?? setting),
   );
   return resolveSettings(
-    layers,
+    [...more, ...layers],
     flags.config === undefined ? undefined : await readSettingsFile(flags.config),
   );
+}
+
+/** A module named by `--arch` is the user's own code, and is run. */
+export async function archFrom({ arch, activation }: ModelFlags): Promise<ArchOptions> {
+  if (arch === undefined || arch === 'mlp') return { arch, activation };
+  const expected =
+    '--arch takes mlp, or a JavaScript module whose default export is from defineModel()';
+  const module = (await import(pathToFileURL(resolve(arch)).href).catch((cause: unknown) => {
+    throw new RexError(
+      'REX_INVALID_ARGUMENT',
+      `${expected}. Loading ${arch} failed: ${messageOf(cause)}`,
+      { cause },
+    );
+  })) as { default?: unknown };
+  if (isModelDefinition(module.default)) return { arch: module.default, activation };
+  throw new RexError('REX_INVALID_ARGUMENT', `${expected}, and ${arch} has none.`);
 }

@@ -5,7 +5,9 @@ import { defined, RexError } from '../core/errors.js';
 import type { Tensor } from '../core/tensor.js';
 import { decodeNpy, encodeNpy } from '../formats/npy.js';
 import { decodeSafetensors, encodeSafetensors } from '../formats/safetensors.js';
-import { checkWritable, readLocalFile, writeFileAtomically } from '../storage/local-file.js';
+import type { Task } from '../runtime/task.js';
+import { writeFileAtomically } from '../storage/file-store.js';
+import { checkWritable, readLocalFile } from '../storage/local-file.js';
 
 function isNpy(path: string): boolean {
   const extension = extname(path).toLowerCase();
@@ -13,10 +15,11 @@ function isNpy(path: string): boolean {
   throw new RexError('REX_INVALID_ARGUMENT', `${path} must end in .safetensors or .npy.`);
 }
 
-/** A .npy file holds one tensor with no name, which gets `npyName`. */
-export async function readTensors(path: string, npyName: string): Promise<Record<string, Tensor>> {
+/** A .npy file holds one tensor with no name, which is the model's first input. */
+export async function readTensors(path: string, { model }: Task): Promise<Record<string, Tensor>> {
+  const [npyName = 'input'] = model.graph.inputs.keys();
   return isNpy(path)
-    ? { [npyName]: decodeNpy(await readLocalFile(path), path) }
+    ? { [npyName]: await decodeNpy(await readLocalFile(path), path) }
     : decodeSafetensors(await readLocalFile(path), path);
 }
 

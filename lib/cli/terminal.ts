@@ -69,6 +69,24 @@ export class Terminal {
   }
 }
 
+/** Runs work that has progress to show, and nothing to print until it is done. */
+export async function withProgress<T>(
+  { observability }: Settings,
+  work: (onProgress: Terminal['showProgress']) => Promise<T>,
+): Promise<T> {
+  const terminal = new Terminal(observability);
+  try {
+    return await work(terminal.showProgress);
+  } finally {
+    terminal.clearProgress();
+  }
+}
+
+/** Names from a model's files could hold escape codes. */
+export function printLines(lines: readonly string[]): void {
+  process.stdout.write(lines.map((line) => `${line.replace(/\p{Cc}/gu, '?')}\n`).join(''));
+}
+
 export function printJson(value: object): void {
   process.stdout.write(`${JSON.stringify(value)}\n`);
 }

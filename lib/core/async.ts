@@ -99,3 +99,41 @@ export async function mapLimited<T, R>(
   if (errors.length > 0) throw errors[0];
   return results;
 }
+
+/** Lends out a few things, to callers in order of arrival; the one longest unused goes first. */
+export class Lender<T> {
+  readonly #free: Set<T>;
+  readonly #waiting: Deferred<T>[] = [];
+
+  constructor(items: Iterable<T>) {
+    this.#free = new Set(items);
+  }
+
+  borrow(): Promise<T> {
+    for (const item of this.#free) {
+      this.#free.delete(item);
+      return Promise.resolve(item);
+    }
+    const turn = new Deferred<T>();
+    this.#waiting.push(turn);
+    return turn.promise;
+  }
+
+  /** Borrows this very item, if it is free. */
+  reclaim(item: T): boolean {
+    return this.#free.delete(item);
+  }
+
+  giveBack(item: T): void {
+    const turn = this.#waiting.shift();
+    if (turn) turn.resolve(item);
+    else this.#free.add(item);
+  }
+}
+
+/** Like `Promise.all`, but after a failure it still waits for the rest to end. */
+export async function allEnded(promises: readonly Promise<unknown>[]): Promise<void> {
+  for (const outcome of await Promise.allSettled(promises)) {
+    if (outcome.status === 'rejected') throw outcome.reason;
+  }
+}

@@ -2,11 +2,13 @@ import { freemem } from 'node:os';
 
 import { RexError } from './errors.js';
 import { isRecord } from './fields.js';
-import { isDebugOn, LOG_FORMATS, LOG_LEVELS } from './logger.js';
+import { LOG_FORMATS, LOG_LEVELS, Logger } from './logger.js';
 import { numberIfNumeric } from './numbers.js';
+import { translateOriginal } from './original-settings.js';
 import { check, objectOf, oneOf, type Schema, wholeNumber } from './schema.js';
-import type { Settings } from './settings.js';
+import type { Config, Settings } from './settings.js';
 import { MiB, parseSize } from './sizes.js';
+import { isYes } from './text.js';
 
 /** Settings from one place, unchecked. `source` names that place in errors. */
 export interface ConfigLayer {
@@ -21,6 +23,23 @@ const SIZE: Schema = {
   description: 'a size above zero, such as 600MB, 32MiB or a number of bytes',
 };
 const BOOLEAN: Schema = { type: 'boolean', description: 'true or false' };
+const AMOUNT: Schema = {
+  type: 'number',
+  minimum: 0,
+  maximum: 86_400,
+  description: 'a number, 0 or more',
+};
+
+const PRESETS: Record<string, Config> = {
+  // One thing at a time, in order, with everything logged and the first failure final.
+  debug: {
+    storage: { maxConcurrentFetches: 1, retryMaxAttempts: 1 },
+    scheduler: { enablePrefetch: false, schedulerMode: 'sequential' },
+    observability: { logLevel: 'debug' },
+  },
+  // For a distant store and large batches.
+  throughput: { storage: { maxConcurrentFetches: 64 }, scheduler: { maxActivationBytes: '1GiB' } },
+};
 
 const SCHEMA = objectOf({
   storage: objectOf({
@@ -31,10 +50,13 @@ const SCHEMA = objectOf({
       secret: true,
       description: 'one line of ASCII text',
     },
-    backendType: oneOf('auto', 'http_range', 'local_server'),
+    backendType: oneOf('auto', 'http_range', 'local_server', 'streaming_ws'),
+    enableStreaming: BOOLEAN,
     maxConcurrentFetches: wholeNumber(1, 1024),
     adaptiveConcurrency: BOOLEAN,
     retryMaxAttempts: wholeNumber(1),
+    retryBaseDelaySeconds: AMOUNT,
+    retryMaxDelaySeconds: AMOUNT,
     requestTimeoutSeconds: {
       type: 'number',
       exclusiveMinimum: 0,
@@ -51,7 +73,10 @@ const SCHEMA = objectOf({
       maximum: 1,
       description: 'a number above 0 and at most 1',
     },
-    policy: oneOf('optimal'),
+    policy: oneOf('optimal', 'lru', 'lfu', 'weighted_utility'),
+    weightedAlpha: AMOUNT,
+    weightedBeta: AMOUNT,
+    weightedGamma: AMOUNT,
   }),
   scheduler: objectOf({
     enablePrefetch: BOOLEAN,
@@ -61,15 +86,21 @@ const SCHEMA = objectOf({
       pattern: '^auto$',
       description: 'auto, or a number of tiles',
     },
-    schedulerMode: oneOf('graph'),
+    schedulerMode: oneOf('graph', 'sequential'),
     maxActivationBytes: SIZE,
   }),
-  observability: objectOf({ logLevel: oneOf(...LOG_LEVELS), logFormat: oneOf(...LOG_FORMATS) }),
+  observability: objectOf({
+    logLevel: oneOf(...LOG_LEVELS),
+    logFormat: oneOf(...LOG_FORMATS),
+    enableTracing: BOOLEAN,
+    traceExportPath: { type: 'string', minLength: 1, description: 'a path' },
+  }),
   device: {
     type: 'string',
     pattern: '^(auto|cpu|cuda(:\\d+)?)$',
     description: 'auto, cpu, cuda or cuda:N',
   },
+  preset: oneOf(...Object.keys(PRESETS)),
   dtype: oneOf('auto', 'float32', 'bfloat16', 'float16'),
 });
 
@@ -77,12 +108,16 @@ const ENVIRONMENT: Record<string, [setting: string, convert?: (text: string) => 
   REX_STORAGE_URL: ['storage.baseUrl'],
   REX_AUTH_TOKEN: ['storage.authToken'],
   REX_STORAGE_BACKEND: ['storage.backendType'],
-  REX_CACHE_SIZE_MB: ['cache.maxMemoryCacheBytes', (text) => `${text}MB`],
+  REX_CACHE_SIZE_MB: [
+    'cache.maxMemoryCacheBytes',
+    (text) => (text === '0' ? undefined : `${text}MB`),
+  ],
   REX_MAX_LOCAL_FRAC: ['cache.maxLocalFractionOfModel', numberIfNumeric],
   REX_CACHE_POLICY: ['cache.policy'],
   REX_PREFETCH_WINDOW: ['scheduler.prefetchWindow', numberIfNumeric],
+  REX_ENABLE_STREAMING: ['storage.enableStreaming', isYes],
   REX_LOG_LEVEL: ['observability.logLevel'],
-  REX_DEBUG: ['observability.logLevel', () => (isDebugOn() ? 'debug' : undefined)],
+  REX_DEBUG: ['observability.logLevel', (text) => (isYes(text) ? 'debug' : undefined)],
 };
 
 function defaults(): Settings {
@@ -93,9 +128,12 @@ function defaults(): Settings {
       baseUrl: undefined,
       authToken: undefined,
       backendType: 'auto',
+      enableStreaming: true,
       maxConcurrentFetches: 16,
       adaptiveConcurrency: true,
       retryMaxAttempts: 8,
+      retryBaseDelaySeconds: 0.1,
+      retryMaxDelaySeconds: 10,
       requestTimeoutSeconds: 30,
       maxFetchBytes: undefined,
     },
@@ -103,6 +141,9 @@ function defaults(): Settings {
       maxMemoryCacheBytes: Math.floor(freeBytes / 2),
       maxLocalFractionOfModel: 0.4,
       policy: 'optimal',
+      weightedAlpha: 0.5,
+      weightedBeta: 0.3,
+      weightedGamma: 0.2,
     },
     scheduler: {
       enablePrefetch: true,
@@ -110,7 +151,12 @@ function defaults(): Settings {
       schedulerMode: 'graph',
       maxActivationBytes: 128 * MiB,
     },
-    observability: { logLevel: 'info', logFormat: 'console' },
+    observability: {
+      logLevel: 'info',
+      logFormat: 'console',
+      enableTracing: undefined,
+      traceExportPath: undefined,
+    },
     device: 'auto',
     dtype: 'auto',
   };
@@ -156,13 +202,22 @@ function overlay(target: object, values: object): void {
   }
 }
 
-/** Flags and options win over the environment, which wins over a settings file. */
+/** Flags and options win over the environment, which wins over a settings file, then a preset. */
 export function resolveSettings(explicit: readonly ConfigLayer[], file?: ConfigLayer): Settings {
+  const ignored: string[] = [];
+  const layers = [...(file ? [file] : []), ...environmentLayers(), ...explicit].map(
+    ({ source, values }) => {
+      const translated = translateOriginal(normalise(values, source), ignored);
+      check(SCHEMA, translated, source);
+      return translated as Config;
+    },
+  );
   const settings = defaults();
-  for (const layer of [...(file ? [file] : []), ...environmentLayers(), ...explicit]) {
-    const values = normalise(layer.values, layer.source);
-    check(SCHEMA, values, layer.source);
-    overlay(settings, values as object);
-  }
+  const preset = PRESETS[layers.findLast((layer) => layer.preset)?.preset ?? ''] ?? {};
+  for (const layer of [preset, ...layers]) overlay(settings, layer);
+  if (ignored.length > 0)
+    new Logger(settings.observability).warn(
+      `These settings have no effect in Rex: ${ignored.join(', ')}.`,
+    );
   return settings;
 }

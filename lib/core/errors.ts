@@ -10,6 +10,7 @@ export type ErrorCode =
   | 'REX_FETCH_LIMIT'
   | 'REX_BAD_FILE'
   | 'REX_UNSUPPORTED'
+  | 'REX_NO_GRAPH'
   | 'REX_BUDGET_TOO_SMALL'
   | 'REX_CONTEXT_EXCEEDED'
   | 'REX_SETUP'

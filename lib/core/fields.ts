@@ -60,6 +60,10 @@ export class Fields {
     return new Fields(this.raw(key) ?? {}, `${key} in ${this.source}`);
   }
 
+  objects(key: string): Fields[] {
+    return this.list(key).map((item) => new Fields(item, `an item of ${key} in ${this.source}`));
+  }
+
   /** Refuses a field that would change the results in a way that Rex does not implement. */
   refuseUnless(key: string, ...supported: unknown[]): void {
     if (this.has(key) && !supported.includes(this.raw(key))) throw this.unsupported(key, supported);

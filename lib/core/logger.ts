@@ -1,3 +1,5 @@
+import { isYes } from './text.js';
+
 export const LOG_LEVELS = ['debug', 'info', 'warn', 'error'] as const;
 export const LOG_FORMATS = ['console', 'json', 'quiet'] as const;
 
@@ -5,7 +7,7 @@ export type LogLevel = (typeof LOG_LEVELS)[number];
 export type LogFormat = (typeof LOG_FORMATS)[number];
 
 export function isDebugOn(): boolean {
-  return /^(1|true|yes)$/i.test(process.env.REX_DEBUG ?? '');
+  return isYes(process.env.REX_DEBUG ?? '');
 }
 
 /** Writes to standard error; standard output is for results. */

@@ -12,10 +12,14 @@ export interface Settings<Bytes = number> {
     baseUrl: string | undefined;
     /** Sent as a bearer token, to the model's own origin only. */
     authToken: string | undefined;
-    backendType: 'auto' | 'http_range' | 'local_server';
+    backendType: 'auto' | 'http_range' | 'local_server' | 'streaming_ws';
+    /** If false, chunks come by HTTP even from a `ws://` URL. */
+    enableStreaming: boolean;
     maxConcurrentFetches: number;
     adaptiveConcurrency: boolean;
     retryMaxAttempts: number;
+    retryBaseDelaySeconds: number;
+    retryMaxDelaySeconds: number;
     requestTimeoutSeconds: number;
     /** The most that one runtime may fetch in its life. */
     maxFetchBytes: Bytes | undefined;
@@ -25,17 +29,27 @@ export interface Settings<Bytes = number> {
     maxMemoryCacheBytes: Bytes;
     /** The largest share of the model ever in memory: 0.4 by default; 1 lifts the cap. */
     maxLocalFractionOfModel: number;
-    policy: 'optimal';
+    policy: 'optimal' | 'lru' | 'lfu' | 'weighted_utility';
+    /** What `weighted_utility` gives to recency, frequency, and the nearness of the next use. */
+    weightedAlpha: number;
+    weightedBeta: number;
+    weightedGamma: number;
   };
   scheduler: {
     enablePrefetch: boolean;
     /** How many tiles may be fetched ahead. */
     prefetchWindow: number | 'auto';
-    schedulerMode: 'graph';
+    schedulerMode: 'graph' | 'sequential';
     /** Long inputs are cut into passes whose activations fit in this. */
     maxActivationBytes: Bytes;
   };
-  observability: { logLevel: LogLevel; logFormat: LogFormat };
+  observability: {
+    logLevel: LogLevel;
+    logFormat: LogFormat;
+    /** Write a Chrome trace when the runtime closes. Setting `traceExportPath` also turns it on. */
+    enableTracing: boolean | undefined;
+    traceExportPath: string | undefined;
+  };
   device: 'auto' | 'cpu' | 'cuda' | `cuda:${number}`;
   /** What to compute in. `auto` is float32, whatever the weights are stored as. */
   dtype: 'auto' | ComputeDtype;
@@ -44,4 +58,7 @@ export interface Settings<Bytes = number> {
 type Optional<T> = { [K in keyof T]?: (T[K] extends object ? Optional<T[K]> : T[K]) | undefined };
 
 /** Settings as a caller gives them: any of them, with sizes as bytes or text. */
-export type Config = Optional<Settings<Size>>;
+export type Config = Optional<Settings<Size>> & {
+  /** A set of values that all other settings win over. */
+  preset?: 'debug' | 'throughput' | undefined;
+};

@@ -22,3 +22,10 @@ export function formatSize(bytes: number): string {
   }
   return `${Number(amount.toPrecision(3))} TB`;
 }
+
+/** Reads a link's speed, `1Gbit`, `100Mbps` or `50MB/s`, as bytes a second. */
+export function parseRate(text: string): number | undefined {
+  const [, amount = '', unit = ''] = /^(.*?)(bit|bit\/s|bps|B\/s)$/.exec(text.trim()) ?? [];
+  const count = parseSize(amount);
+  return count ? count / (unit === 'B/s' ? 1 : 8) : undefined;
+}

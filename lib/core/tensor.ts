@@ -39,6 +39,10 @@ export interface TensorInput extends Omit<Tensor, 'data'> {
   readonly data: TensorData | readonly number[] | readonly bigint[];
 }
 
+export function isDtype(name: unknown): name is Dtype {
+  return typeof name === 'string' && Object.hasOwn(ARRAY_TYPES, name);
+}
+
 export function isFloat(dtype: Dtype): boolean {
   return dtype.includes('float');
 }
@@ -80,7 +84,7 @@ export function toTensor(input: unknown, name: string): Tensor {
   const refuse = (problem: string): RexError =>
     new RexError('REX_INVALID_ARGUMENT', `The tensor "${name}" ${problem}.`);
   const { dtype, shape, data } = (input ?? {}) as Partial<TensorInput>;
-  if (dtype === undefined || !Object.hasOwn(ARRAY_TYPES, dtype)) {
+  if (!isDtype(dtype)) {
     throw refuse(`needs a dtype, one of ${Object.keys(ARRAY_TYPES).join(', ')}`);
   }
   if (!isShape(shape)) throw refuse('needs a shape, a list of whole numbers');

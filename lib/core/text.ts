@@ -61,3 +61,7 @@ export function quote(value: unknown): string {
   text ??= typeof value;
   return text.length > 120 ? `${text.slice(0, 120)}…` : text;
 }
+
+export function isYes(text: string): boolean {
+  return /^(1|true|yes)$/i.test(text);
+}

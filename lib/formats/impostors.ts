@@ -1,4 +1,5 @@
 import { RexError } from '../core/errors.js';
+import { htmlPageError } from '../storage/http-response.js';
 
 /** Names the two things that most often arrive in a model file's place. */
 export function refuseImpostors(bytes: Uint8Array, address: string): void {
@@ -10,9 +11,5 @@ export function refuseImpostors(bytes: Uint8Array, address: string): void {
       `${address} is a Git LFS pointer, not the file itself. ${advice}`,
     );
   }
-  if (/^<(!doctype\s|!--|html|head|body)/i.test(start)) {
-    const advice =
-      'Use the address of the raw files, not of a web page about them or a login page.';
-    throw new RexError('REX_BAD_FILE', `${address} is an HTML page, not a model file. ${advice}`);
-  }
+  if (/^<(!doctype\s|!--|html|head|body)/i.test(start)) throw htmlPageError(address);
 }

@@ -1,11 +1,11 @@
 import { codeOf } from '../core/errors.js';
 import { Fields } from '../core/fields.js';
 import { decodeText, parseJson } from '../core/text.js';
-import type { Folder } from '../storage/folder.js';
+import type { ModelFiles } from './checkpoint.js';
 import { refuseImpostors } from './impostors.js';
 
 // The largest tokenizers are about a third of this.
-const MOST_JSON_BYTES = 100e6;
+export const MOST_JSON_BYTES = 100e6;
 
 /** Gives `undefined` in place of a file that does not exist. */
 export async function ifPresent<T>(reading: Promise<T>): Promise<T | undefined> {
@@ -18,7 +18,7 @@ export async function ifPresent<T>(reading: Promise<T>): Promise<T | undefined> 
 }
 
 export async function readJson(
-  folder: Folder,
+  folder: ModelFiles,
   key: string,
   signal?: AbortSignal,
 ): Promise<unknown> {
@@ -29,7 +29,7 @@ export async function readJson(
 }
 
 export async function readFields(
-  folder: Folder,
+  folder: ModelFiles,
   key: string,
   signal?: AbortSignal,
 ): Promise<Fields> {
@@ -38,7 +38,7 @@ export async function readFields(
 
 /** A file that does not exist counts as an empty object. */
 export async function readOptionalFields(
-  folder: Folder,
+  folder: ModelFiles,
   key: string,
   signal?: AbortSignal,
 ): Promise<Fields> {

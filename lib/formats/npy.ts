@@ -1,15 +1,21 @@
 // NumPy's format for one array: a magic string, a Python dict literal, and the bytes.
+import { mapLimited } from '../core/async.js';
 import { RexError } from '../core/errors.js';
 import {
   byteSize,
   bytesOf,
   type Dtype,
+  elementCount,
   formatShape,
   isShape,
   type Tensor,
-  tensorOver,
 } from '../core/tensor.js';
 import { quote } from '../core/text.js';
+import { type Extent, inMemory, wholeOf } from './derived-files.js';
+import { Malformed, parsing, Peeker } from './parsing.js';
+import { tensorFromView } from './strided.js';
+import { indexOf, readTensor, type StoredTensor, type TensorIndex } from './tensor-index.js';
+import type { Zip } from './zip.js';
 
 const MAGIC = '\x93NUMPY';
 // NumPy's own default limit.
@@ -27,57 +33,65 @@ const DESCRIPTORS = new Map<Dtype, string>([
   ['bool', '|b1'],
 ]);
 
-/** A column-major array's bytes, in row-major order. */
-function toRowMajor(data: Uint8Array, shape: readonly number[], itemBytes: number): Uint8Array {
-  const result = new Uint8Array(data.length);
-  for (let item = 0; item < data.length / itemBytes; item++) {
-    let rest = item;
-    let position = 0;
-    for (const length of shape) {
-      position = position * length + (rest % length);
-      rest = Math.floor(rest / length);
-    }
-    result.set(data.subarray(item * itemBytes, (item + 1) * itemBytes), position * itemBytes);
-  }
-  return result;
-}
-
-export function decodeNpy(bytes: Uint8Array, address: string): Tensor {
-  const malformed = (problem: string): RexError =>
-    new RexError('REX_BAD_FILE', `${address} is not a valid .npy file: ${problem}.`);
-  const file = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
-  if (file.length < 12 || file.toString('latin1', 0, 6) !== MAGIC) {
-    throw malformed('it does not start like one');
-  }
-  const lengthBytes = file[6] === 1 ? 2 : 4;
-  const headerBytes = file.readUIntLE(8, lengthBytes);
-  if (headerBytes > MOST_HEADER_BYTES) throw malformed('its header is over 10 kB');
-  const dataStart = 8 + lengthBytes + headerBytes;
-  const header = file.toString('latin1', 8 + lengthBytes, dataStart);
+async function parse(name: string, extent: Extent, signal?: AbortSignal): Promise<StoredTensor> {
+  const { address } = extent.file;
+  const peeker = new Peeker(extent, signal);
+  const start = await peeker.bytesAt(0, 12);
+  if (start.toString('latin1', 0, 6) !== MAGIC) throw new Malformed('it does not start like one');
+  const lengthBytes = start[6] === 1 ? 2 : 4;
+  const headerBytes = start.readUIntLE(8, lengthBytes);
+  if (headerBytes > MOST_HEADER_BYTES) throw new Malformed('its header is over 10 kB');
+  const header = (await peeker.bytesAt(8 + lengthBytes, headerBytes)).toString('latin1');
 
   const descriptor = /'descr':\s*'([^']*)'/.exec(header)?.[1];
   const order = /'fortran_order':\s*(True|False)/.exec(header)?.[1];
   const lengths = /'shape':\s*\(([\d,\s]*)\)/.exec(header)?.[1];
   const shape = lengths === undefined ? undefined : (lengths.match(/\d+/g) ?? []).map(Number);
   if (descriptor === undefined || order === undefined || !isShape(shape)) {
-    throw malformed('its header does not describe a plain array');
+    throw new Malformed('its header does not describe a plain array');
   }
   const dtype = [...DESCRIPTORS].find(([, known]) => known === descriptor)?.[0];
   if (dtype === undefined) {
     const advice = `Save it as one of ${[...DESCRIPTORS.keys()].join(', ')}, little-endian.`;
     throw new RexError(
       'REX_UNSUPPORTED',
-      `${address} has the dtype ${quote(descriptor)}. ${advice}`,
+      `${address} holds the dtype ${quote(descriptor)}. ${advice}`,
     );
   }
-  const data = file.subarray(dataStart);
-  if (dataStart > file.length || data.length !== byteSize(dtype, shape)) {
-    throw malformed(
-      `its ${data.length} bytes of data do not fit ${dtype} of shape ${formatShape(shape)}`,
+  const dataStart = 8 + lengthBytes + headerBytes;
+  const data = {
+    file: extent.file,
+    offset: extent.offset + dataStart,
+    bytes: extent.bytes - dataStart,
+  };
+  if (data.bytes !== byteSize(dtype, shape)) {
+    throw new Malformed(
+      `${data.bytes} bytes of data do not fit ${dtype} of shape ${formatShape(shape)}`,
     );
   }
-  const ordered = order === 'True' ? toRowMajor(data, shape, byteSize(dtype, [])) : data;
-  return tensorOver(dtype, shape, new Uint8Array(ordered).buffer);
+  const strides = shape.map((_, dim) =>
+    elementCount(order === 'True' ? shape.slice(0, dim) : shape.slice(dim + 1)),
+  );
+  return tensorFromView(name, data, { dtype, shape, strides, offset: 0 });
+}
+
+export function indexNpy(
+  name: string,
+  extent: Extent,
+  signal?: AbortSignal,
+): Promise<StoredTensor> {
+  return parsing(extent.file.address, 'NumPy', () => parse(name, extent, signal));
+}
+
+/** An .npz is a zip archive of .npy files. */
+export async function indexNpz(zip: Zip, signal?: AbortSignal): Promise<TensorIndex> {
+  const index = async (name: string): Promise<StoredTensor> =>
+    indexNpy(name.slice(0, -'.npy'.length), await zip.locate(name), signal);
+  return indexOf(await mapLimited(zip.names(), 16, index));
+}
+
+export async function decodeNpy(bytes: Uint8Array, address: string): Promise<Tensor> {
+  return readTensor(await indexNpy('array', wholeOf(inMemory(bytes, address))));
 }
 
 /** The file's content, in parts that share the tensor's memory. */

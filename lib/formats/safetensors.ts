@@ -1,5 +1,5 @@
 // Eight bytes give the length of a JSON header; the tensors' bytes follow it, with no gaps.
-import { defined, RexError } from '../core/errors.js';
+import { RexError } from '../core/errors.js';
 import { Fields, isRecord } from '../core/fields.js';
 import { isCount } from '../core/numbers.js';
 import {
@@ -9,12 +9,12 @@ import {
   formatShape,
   isShape,
   type Tensor,
-  tensorOver,
 } from '../core/tensor.js';
 import { decodeText, parseJson, quote } from '../core/text.js';
 import type { PinnedFile } from '../storage/folder.js';
+import { inMemory } from './derived-files.js';
 import { refuseImpostors } from './impostors.js';
-import type { StoredTensor, TensorIndex } from './tensor-index.js';
+import { readTensor, type StoredTensor, type TensorIndex } from './tensor-index.js';
 
 const LENGTH_BYTES = 8;
 // The limit of the format's own library.
@@ -117,40 +117,41 @@ export async function decodeSafetensors(
   bytes: Uint8Array,
   address: string,
 ): Promise<Record<string, Tensor>> {
-  const copyOf = (offset: number, length: number): Uint8Array<ArrayBuffer> =>
-    new Uint8Array(bytes.subarray(offset, offset + length));
-  const index = await indexSafetensors({
-    address,
-    size: bytes.length,
-    head: bytes,
-    read(offset, [target]) {
-      defined(target).set(copyOf(offset, defined(target).length));
-      return Promise.resolve();
-    },
+  const index = await indexSafetensors(inMemory(bytes, address));
+  const read = async (tensor: StoredTensor): Promise<[string, Tensor]> => [
+    tensor.name,
+    await readTensor(tensor),
+  ];
+  return Object.fromEntries(await Promise.all([...index.values()].map(read)));
+}
+
+export interface HeaderEntry extends Pick<Tensor, 'dtype' | 'shape'> {
+  readonly name: string;
+}
+
+/** All that comes before the tensors' bytes, which must follow in this order. */
+export function encodeHeader(
+  tensors: readonly HeaderEntry[],
+  metadata?: Record<string, string>,
+): Buffer {
+  let end = 0;
+  const entries = tensors.map(({ name, dtype, shape }) => {
+    const offsets = [end, (end += byteSize(dtype, shape))];
+    return [name, { dtype: DTYPE_CODES[dtype], shape, data_offsets: offsets }] as const;
   });
-  return Object.fromEntries(
-    [...index].map(([name, { dtype, shape, offset, bytes: length }]) => [
-      name,
-      tensorOver(dtype, shape, copyOf(offset, length).buffer),
-    ]),
-  );
+  const json = JSON.stringify({ __metadata__: metadata, ...Object.fromEntries(entries) });
+  const length = Math.ceil(Buffer.byteLength(json) / 8) * 8;
+  const header = Buffer.alloc(LENGTH_BYTES + length, ' ');
+  header.writeBigUInt64LE(BigInt(length));
+  header.write(json, LENGTH_BYTES);
+  return header;
 }
 
 /** The file's content, in parts that share the tensors' memory. */
 export function encodeSafetensors(tensors: Record<string, Tensor>): Uint8Array[] {
   // Widest elements first, so that every tensor is aligned.
-  const entries = Object.entries(tensors).sort(
-    ([, a], [, b]) => b.data.BYTES_PER_ELEMENT - a.data.BYTES_PER_ELEMENT,
-  );
-  let end = 0;
-  const header = entries.map(([name, { dtype, shape, data }]) => {
-    const offsets = [end, (end += data.byteLength)];
-    return [name, { dtype: DTYPE_CODES[dtype], shape, data_offsets: offsets }] as const;
-  });
-  const json = JSON.stringify(Object.fromEntries(header));
-  const length = Math.ceil(Buffer.byteLength(json) / 8) * 8;
-  const start = Buffer.alloc(LENGTH_BYTES + length, ' ');
-  start.writeBigUInt64LE(BigInt(length));
-  start.write(json, LENGTH_BYTES);
-  return [start, ...entries.map(([, tensor]) => bytesOf(tensor))];
+  const named = Object.entries(tensors)
+    .map(([name, tensor]) => ({ name, ...tensor }))
+    .sort((a, b) => b.data.BYTES_PER_ELEMENT - a.data.BYTES_PER_ELEMENT);
+  return [encodeHeader(named), ...named.map(bytesOf)];
 }

@@ -2,7 +2,7 @@
 import { RexError } from '../core/errors.js';
 import { Fields } from '../core/fields.js';
 import { quote } from '../core/text.js';
-import type { Folder } from '../storage/folder.js';
+import type { ModelFiles } from './checkpoint.js';
 import { ifPresent, readFields, readJson, readOptionalFields } from './json-file.js';
 
 // In the order in which the results of several are joined.
@@ -59,7 +59,7 @@ function readPipeline(list: unknown, source: string): { poolingPath: string; nor
 
 /** A folder without these files gets the library's default: the mean, not normalised. */
 export async function readSentenceRecipe(
-  folder: Folder,
+  folder: ModelFiles,
   signal?: AbortSignal,
 ): Promise<SentenceRecipe> {
   const [modules, tokenizer, encoder, model] = await Promise.all([

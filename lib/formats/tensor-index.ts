@@ -1,15 +1,82 @@
-import type { Dtype } from '../core/tensor.js';
+import type { WorkbenchSize } from '../codecs/workbench.js';
+import { RexError } from '../core/errors.js';
+import { sum } from '../core/numbers.js';
+import { type Dtype, type Tensor, tensorOver } from '../core/tensor.js';
+import { quote } from '../core/text.js';
 import type { PinnedFile } from '../storage/folder.js';
+
+/** A stretch of a file that can only be fetched whole. */
+export interface ChunkSpan {
+  readonly start: number;
+  readonly dataBytes: number;
+  /** What fetching it costs. */
+  readonly size: number;
+}
+
+export interface Chunking extends Omit<WorkbenchSize, 'slots'> {
+  spanAt(offset: number): ChunkSpan;
+  /** Fixes the number of chunks in memory at once. Call it before the first read. */
+  useSlots(slots: number): void;
+}
+
+/** Where tensors' bytes are: a real file, or one that is put together as it is read. */
+export interface WeightFile extends Pick<PinnedFile, 'address' | 'size' | 'version' | 'read'> {
+  /** The real file that this one is read from. */
+  readonly source?: WeightFile;
+  readonly chunking?: Chunking;
+}
 
 /** A dense, row-major tensor that lies in storage. */
 export interface StoredTensor {
   readonly name: string;
   readonly dtype: Dtype;
   readonly shape: readonly number[];
-  readonly file: PinnedFile;
+  readonly file: WeightFile;
   readonly offset: number;
   readonly bytes: number;
 }
 
-/** What every checkpoint format comes down to. */
+/** What every checkpoint format comes down to. Tied weights are one tensor under several names. */
 export type TensorIndex = ReadonlyMap<string, StoredTensor>;
+
+/** Makes one tensor of those that are the same bytes in the same shape. */
+export function indexOf(tensors: Iterable<StoredTensor>): TensorIndex {
+  const index = new Map<string, StoredTensor>();
+  const known = new Map<WeightFile, Map<string, StoredTensor>>();
+  for (const tensor of tensors) {
+    const inFile = known.get(tensor.file) ?? new Map<string, StoredTensor>();
+    const place = [tensor.offset, tensor.dtype, ...tensor.shape].join();
+    const first = inFile.get(place) ?? tensor;
+    known.set(tensor.file, inFile.set(place, first));
+    index.set(tensor.name, first);
+  }
+  return index;
+}
+
+export function modelBytesOf(tensors: TensorIndex): number {
+  return sum(new Set(tensors.values()), ({ bytes }) => bytes);
+}
+
+export async function readTensor({
+  dtype,
+  shape,
+  file,
+  offset,
+  bytes,
+}: StoredTensor): Promise<Tensor> {
+  const buffer = new ArrayBuffer(bytes);
+  await file.read(offset, [new Uint8Array(buffer)]);
+  return tensorOver(dtype, shape, buffer);
+}
+
+export const MISMATCH_ADVICE =
+  'Check that the config and the weights belong to one model, and that it is complete.';
+
+export function requireTensor(tensors: TensorIndex, name: string): StoredTensor {
+  const tensor = tensors.get(name);
+  if (tensor) return tensor;
+  throw new RexError(
+    'REX_BAD_FILE',
+    `The tensor ${quote(name)} is missing from the checkpoint. ${MISMATCH_ADVICE}`,
+  );
+}

@@ -14,14 +14,24 @@ export class GraphBuilder {
   /** `dtype` is what the graph computes in. */
   constructor(readonly dtype: Dtype) {}
 
+  /** Starts a graph with the same inputs, state and values as `graph`, but no calls yet. */
+  static rewriting(graph: Graph): GraphBuilder {
+    const g = new GraphBuilder('float32');
+    for (const [name, value] of graph.inputs) g.#inputs.set(name, value);
+    for (const [value, tensor] of graph.constants) g.#constants.set(value, tensor);
+    g.#states.push(...graph.states);
+    g.#valueCount = graph.valueCount;
+    return g;
+  }
+
   input(name: string): Value {
-    const value = this.#newValue();
+    const value = this.newValue();
     this.#inputs.set(name, value);
     return value;
   }
 
   constant(tensor: Tensor): Value {
-    const value = this.#newValue();
+    const value = this.newValue();
     this.#constants.set(value, tensor);
     return value;
   }
@@ -30,9 +40,14 @@ export class GraphBuilder {
     return { kind: 'weight', name, shape, dtype: this.dtype };
   }
 
+  /** Any call, with results from `newValue`. */
+  push(call: Call): void {
+    this.#calls.push(call);
+  }
+
   /** Any operator with one result. */
   call(op: string, args: readonly Argument[], named: Call['named'] = {}): Value {
-    const result = this.#newValue();
+    const result = this.newValue();
     this.#calls.push({ op, args, named, results: [result] });
     return result;
   }
@@ -46,24 +61,25 @@ export class GraphBuilder {
     dim: number,
     { start, end, expected }: Record<'start' | 'end' | 'expected', Value>,
   ): Value {
-    const buffer = this.#newValue();
+    const buffer = this.newValue();
     this.#states.push(buffer);
     const args = [buffer, rows, dim, start, expected];
     this.#calls.push({ op: 'rex::append_rows', args, named: {}, results: [buffer] });
     return this.slice(buffer, dim, 0, end);
   }
 
-  finish(outputs: Record<string, Value>): Graph {
+  finish(outputs: Record<string, Value> | Graph['outputs']): Graph {
     return {
       inputs: this.#inputs,
       constants: this.#constants,
       states: this.#states,
       calls: this.#calls,
-      outputs: new Map(Object.entries(outputs)),
+      outputs: outputs instanceof Map ? outputs : new Map(Object.entries(outputs)),
+      valueCount: this.#valueCount,
     };
   }
 
-  linear(input: Value, weight: Weight, bias?: Weight): Value {
+  linear(input: Value, weight: Operand, bias?: Operand | null): Value {
     return this.call('aten::linear', [input, weight, bias ?? null]);
   }
 
@@ -116,7 +132,7 @@ export class GraphBuilder {
     return this.call('aten::cat', [parts, dim]);
   }
 
-  #newValue(): Value {
+  newValue(): Value {
     return { kind: 'value', id: this.#valueCount++ };
   }
 }

@@ -20,9 +20,23 @@ export interface Weight {
 /** Stands for whichever device runs the graph. */
 export const DEVICE = { kind: 'device' } as const;
 
+/** A number that must stay a float although it may be whole: `ids * 2.0` is not `ids * 2`. */
+export interface Float {
+  readonly kind: 'float';
+  readonly value: number;
+}
+
 /** A dtype is given by its name, and a number may stand for a tensor. */
 export type Argument<Reference = Value | Weight> =
-  Reference | typeof DEVICE | number | boolean | string | null | readonly Argument<Reference>[];
+  | Reference
+  | typeof DEVICE
+  | Float
+  | bigint
+  | number
+  | boolean
+  | string
+  | null
+  | readonly Argument<Reference>[];
 
 export interface Call<Reference = Value | Weight> {
   /** The name in libtorch's dispatcher, with its overload: `aten::mul.Tensor`. */
@@ -30,6 +44,8 @@ export interface Call<Reference = Value | Weight> {
   readonly args: readonly Argument<Reference>[];
   readonly named: Readonly<Record<string, Argument<Reference>>>;
   readonly results: readonly Value[];
+  /** Set if the call runs as under `torch.autocast('cpu', dtype)`. */
+  readonly autocast?: Dtype | undefined;
 }
 
 export interface Graph {
@@ -39,6 +55,8 @@ export interface Graph {
   readonly states: readonly Value[];
   readonly calls: readonly Call[];
   readonly outputs: ReadonlyMap<string, Value>;
+  /** Every value's id is below this. */
+  readonly valueCount: number;
 }
 
 function mapArgument<From extends { kind: string }, To>(
@@ -46,8 +64,9 @@ function mapArgument<From extends { kind: string }, To>(
   map: (reference: From) => To,
 ): Argument<To> {
   if (typeof argument !== 'object' || argument === null) return argument;
-  if ('kind' in argument) return argument.kind === 'device' ? DEVICE : map(argument as From);
-  return argument.map((item) => mapArgument(item, map));
+  if (!('kind' in argument)) return argument.map((item) => mapArgument(item, map));
+  const isLiteral = argument.kind === 'device' || argument.kind === 'float';
+  return isLiteral ? (argument as typeof DEVICE | Float) : map(argument as From);
 }
 
 /** The same call, with every value and weight among its arguments replaced. */
@@ -68,4 +87,12 @@ export function referencesOf<Reference extends { kind: string }>(
   const references: Reference[] = [];
   mapReferences(call, (reference) => references.push(reference));
   return references;
+}
+
+export function isValue(argument: Argument | undefined): argument is Value {
+  return (argument as Partial<Value> | null | undefined)?.kind === 'value';
+}
+
+export function isWeight(argument: Argument | undefined): argument is Weight {
+  return (argument as Partial<Weight> | null | undefined)?.kind === 'weight';
 }

@@ -3,11 +3,12 @@ import { setMaxListeners } from 'node:events';
 
 import { Deferred } from '../core/async.js';
 import { sum } from '../core/numbers.js';
-import type { PinnedFile, StorageContext } from '../storage/folder.js';
+import type { WeightFile } from '../formats/tensor-index.js';
+import type { StorageContext } from '../storage/folder.js';
 import { AdaptiveConcurrency } from './concurrency.js';
 
 export interface Read {
-  readonly file: PinnedFile;
+  readonly file: WeightFile;
   readonly offset: number;
   readonly targets: readonly Uint8Array[];
 }
@@ -41,7 +42,7 @@ function takeRun(queue: Queued[], first: Queued, mostBytes: number): Queued[] {
 export class Fetcher {
   readonly #queues: Record<Priority, Queued[]> = { urgent: [], ahead: [] };
   readonly #requests = new Set<Promise<void>>();
-  readonly #unconfirmed = new Set<PinnedFile>();
+  readonly #unconfirmed = new Set<WeightFile>();
   readonly #adaptive: AdaptiveConcurrency | undefined;
   #controller = new AbortController();
   #isDispatchDue = false;
@@ -57,7 +58,8 @@ export class Fetcher {
 
   async read(read: Read, priority: Priority): Promise<void> {
     await this.#enqueue(read, priority);
-    this.#unconfirmed.add(read.file);
+    // A chunk is checked as it arrives.
+    if (!read.file.chunking) this.#unconfirmed.add(read.file.source ?? read.file);
   }
 
   /**
@@ -65,7 +67,7 @@ export class Fetcher {
    * can spoil a read unseen. This asks once more, after the fact, for every file read since.
    */
   async confirmUnchanged(): Promise<void> {
-    const confirm = async (file: PinnedFile): Promise<void> => {
+    const confirm = async (file: WeightFile): Promise<void> => {
       this.#unconfirmed.delete(file);
       try {
         await this.#enqueue({ file, offset: 0, targets: [new Uint8Array(1)] }, 'urgent');

@@ -2,6 +2,7 @@
 // Room is given and taken back in that same order, so the oldest need can always be met.
 import { Deferred } from '../core/async.js';
 import { sum } from '../core/numbers.js';
+import type { TileCache } from './cache.js';
 import type { Priority } from './fetcher.js';
 import type { TileLoader } from './loader.js';
 import type { Ring, Span } from './ring.js';
@@ -11,7 +12,7 @@ import { aligned, type Tile } from './tiles.js';
 export interface Block {
   readonly tiles: readonly Tile[];
   /** Their lasting place, if they are pinned. */
-  readonly home?: number | undefined;
+  home?: number | undefined;
 }
 
 function bytesOf({ tiles }: Block): number {
@@ -28,9 +29,16 @@ export class Lease {
   /** The bytes that did not have to be fetched for it. */
   hitBytes = 0;
   span: Span | undefined;
+  /** The tiles that it holds in the cache, once the cache has been asked. */
+  cached: Tile[] | undefined;
 
   constructor(readonly blocks: readonly Block[]) {
     this.bytes = sum(blocks, bytesOf);
+  }
+
+  /** Whether others are waiting for it to be released. */
+  get holdsRoom(): boolean {
+    return this.span !== undefined || Boolean(this.cached?.length);
   }
 }
 
@@ -41,6 +49,7 @@ export class Lane {
     readonly ring: Ring,
     private readonly loader: TileLoader,
     private readonly priority: Priority,
+    private readonly cache?: TileCache,
   ) {}
 
   request(blocks: readonly Block[]): Lease {
@@ -50,9 +59,9 @@ export class Lane {
   }
 
   /** Call once nothing reads the lease's bytes any more. */
-  release({ span }: Lease): void {
-    if (!span) return;
-    this.ring.free(span);
+  release({ span, cached = [] }: Lease): void {
+    if (span) this.ring.free(span);
+    for (const tile of cached) this.cache?.release(tile);
     this.#admit();
   }
 
@@ -61,8 +70,22 @@ export class Lane {
     this.#waiting.length = 0;
   }
 
+  /** Takes back all room. Call it once nothing reads or writes there. */
+  clear(): void {
+    this.ring.clear();
+    this.cache?.releaseAll();
+  }
+
+  #findHomes({ blocks }: Lease): Tile[] {
+    return blocks.flatMap((block) => {
+      const [tile] = block.tiles;
+      return tile && (block.home = this.cache?.acquire(tile)) !== undefined ? [tile] : [];
+    });
+  }
+
   #admit(): void {
     for (let lease; (lease = this.#waiting[0]); this.#waiting.shift()) {
+      if (this.cache) lease.cached ??= this.#findHomes(lease);
       const room = sum(lease.blocks, (block) =>
         block.home === undefined ? aligned(bytesOf(block)) : 0,
       );

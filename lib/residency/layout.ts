@@ -1,8 +1,11 @@
-// Divides the budget: [ scratch | lookups | window | pinned ].
+// Divides the budget. The pool is [ scratch | lookups | window | pinned ]; the chunks of a converted
+// model are checked and decoded in a staging area beside it.
+import { workbenchBytes } from '../codecs/workbench.js';
 import { clamp, largest, sum } from '../core/numbers.js';
 import { KiB, MiB } from '../core/sizes.js';
 import { byteSize } from '../core/tensor.js';
-import type { BoundWeight, Operation } from './operations.js';
+import type { Chunking } from '../formats/tensor-index.js';
+import type { BoundWeight, Operation, TiledOperation } from './operations.js';
 import { aligned, ALIGNMENT, cutIntoTiles, rowBytes } from './tiles.js';
 
 export interface Layout {
@@ -13,6 +16,14 @@ export interface Layout {
   readonly lookupBytes: number;
   /** Streamed tiles pass through here. Zero if everything is pinned. */
   readonly windowBytes: number;
+  readonly chunkSlots: number;
+  readonly stagingBytes: number;
+}
+
+export interface Wishes {
+  /** The user's choice, if there is one; the budget still comes first. */
+  readonly windowTiles: number | 'auto';
+  readonly mostRequests: number;
 }
 
 const MOST_TILE_BYTES = 4 * MiB;
@@ -25,21 +36,37 @@ const COMFORTABLE_WINDOW_BYTES = 8 * MiB;
 // 4 Gbit/s for a quarter of a second.
 const MOST_WINDOW_BYTES = 128 * MiB;
 
-export function overheadOf({ scratchBytes, lookupBytes, windowBytes }: Layout): number {
-  return scratchBytes + lookupBytes + windowBytes;
+export function overheadOf({
+  scratchBytes,
+  lookupBytes,
+  windowBytes,
+  stagingBytes,
+}: Layout): number {
+  return scratchBytes + lookupBytes + windowBytes + stagingBytes;
 }
 
 function convertedBytes({ tensor, dtype }: BoundWeight): number {
   return tensor.dtype === dtype ? 0 : aligned(byteSize(dtype, tensor.shape));
 }
 
+function scratchFor({ tensor, dtype, widensItself }: TiledOperation, tileBytes: number): number {
+  const wanted = widensItself && dtype !== 'float64' ? 'float32' : dtype;
+  const growth = byteSize(wanted, []) / byteSize(tensor.dtype, []);
+  const tile = Math.min(tileBytes, tensor.bytes);
+  const block = widensItself ? clamp(tile, rowBytes(tensor), MOST_TILE_BYTES) : tile;
+  return tensor.dtype === wanted ? 0 : aligned(growth * block);
+}
+
 export class LayoutChooser {
-  readonly #matrices: BoundWeight[];
+  readonly #tiled: TiledOperation[];
   readonly #tables: BoundWeight[];
   readonly #groups: BoundWeight[][];
 
-  constructor(operations: readonly Operation[]) {
-    this.#matrices = operations.filter((operation) => operation.kind === 'linear');
+  constructor(
+    operations: readonly Operation[],
+    private readonly chunking: Chunking | undefined,
+  ) {
+    this.#tiled = operations.filter((operation) => operation.kind === 'tiled');
     this.#tables = operations.filter((operation) => operation.kind === 'lookup');
     this.#groups = operations.flatMap((operation) =>
       operation.kind === 'whole' ? [operation.weights] : [],
@@ -48,17 +75,16 @@ export class LayoutChooser {
 
   /** Every budget from its overhead upwards works. */
   smallest(): Layout {
-    const widestRow = largest(this.#matrices, ({ tensor }) => rowBytes(tensor));
+    const widestRow = largest(this.#tiled, ({ tensor }) => rowBytes(tensor));
     // Smaller tiles would run too, but at thousands of requests a token.
     const practical = Math.min(this.#passBytes(MOST_TILE_BYTES) / 128, MiB);
-    return this.#withTiles(aligned(Math.max(widestRow, practical, 1)));
+    return this.#with(aligned(Math.max(widestRow, practical, 1)), 1);
   }
 
-  /** `windowTiles` is the user's choice, if there is one; the budget still comes first. */
-  choose(budget: number, windowTiles: number | 'auto'): Layout {
+  choose(budget: number, { windowTiles, mostRequests }: Wishes): Layout {
     const smallest = this.smallest();
     const resident = {
-      ...this.#withTiles(Math.max(MOST_TILE_BYTES, smallest.tileBytes)),
+      ...this.#with(Math.max(MOST_TILE_BYTES, smallest.tileBytes), Math.min(4, mostRequests)),
       windowBytes: 0,
     };
     const passBytes = this.#passBytes(resident.tileBytes);
@@ -68,38 +94,35 @@ export class LayoutChooser {
       WINDOW_SHARE_OF_FLOOR * (passBytes - budget),
       Math.min(budget / 4, COMFORTABLE_WINDOW_BYTES),
     );
-    const window = Math.min(wanted, MOST_WINDOW_BYTES, budget / 2);
+    // A chunk on its way takes room in the staging area as well as in the window.
+    const window = Math.min(wanted, MOST_WINDOW_BYTES, budget / 2) / (this.chunking ? 2 : 1);
     const tileBytes = clamp(
       aligned(Math.max(window / 8, Math.min(window / 4, EFFICIENT_TILE_BYTES))),
       smallest.tileBytes,
       MOST_TILE_BYTES,
     );
     const windowBytes = windowTiles === 'auto' ? window : windowTiles * tileBytes;
-    const layout = this.#withTiles(tileBytes);
-    const base = overheadOf(layout) <= budget ? layout : smallest;
-    const room = budget - base.scratchBytes - base.lookupBytes;
+    const slots = Math.min(
+      mostRequests,
+      Math.max(2, Math.floor(windowBytes / (this.chunking?.slotBytes ?? Infinity))),
+    );
+    const base =
+      [slots, Math.min(2, slots), 1]
+        .map((count) => this.#with(tileBytes, count))
+        .find((layout) => overheadOf(layout) <= budget) ?? smallest;
+    const room = budget - overheadOf(base) + base.windowBytes;
     const fitted = Math.floor(clamp(windowBytes, base.windowBytes, room) / ALIGNMENT) * ALIGNMENT;
     return { ...base, windowBytes: fitted };
   }
 
-  #withTiles(tileBytes: number): Layout {
-    // The kernel widens a tile to float32 in blocks, which need to hold one row at least.
-    const widened = largest(this.#matrices, ({ tensor }) => {
-      const growth = byteSize('float32', tensor.shape) / tensor.bytes;
-      const block = clamp(
-        growth * Math.min(tileBytes, tensor.bytes),
-        growth * rowBytes(tensor),
-        2 * MOST_TILE_BYTES,
-      );
-      return tensor.dtype === 'float32' ? 0 : aligned(block);
-    });
+  #with(tileBytes: number, slots: number): Layout {
     const largestGroup = largest(this.#groups, (group) =>
       sum(group, ({ tensor }) => aligned(tensor.bytes)),
     );
     return {
       tileBytes,
       scratchBytes: Math.max(
-        widened,
+        largest(this.#tiled, (operation) => scratchFor(operation, tileBytes)),
         largest(this.#groups, (group) => sum(group, convertedBytes)),
       ),
       lookupBytes: largest(this.#tables, ({ tensor }) =>
@@ -107,14 +130,16 @@ export class LayoutChooser {
       ),
       // One tile to compute with while the next arrives.
       windowBytes: Math.max(2 * tileBytes, largestGroup),
+      chunkSlots: this.chunking ? slots : 0,
+      stagingBytes: this.chunking ? workbenchBytes({ ...this.chunking, slots }) : 0,
     };
   }
 
   /** The room that all the weights of a pass would take, lookups aside. */
   #passBytes(tileBytes: number): number {
-    const matrices = new Set(this.#matrices.map(({ tensor }) => tensor));
+    const tiled = new Set(this.#tiled.map(({ tensor }) => tensor));
     const wholes = new Set(this.#groups.flat().map(({ tensor }) => tensor));
-    const tiles = [...matrices].flatMap((tensor) =>
+    const tiles = [...tiled].flatMap((tensor) =>
       cutIntoTiles(tensor, Math.max(tileBytes, rowBytes(tensor))),
     );
     return sum([...tiles, ...wholes], ({ bytes }) => aligned(bytes));

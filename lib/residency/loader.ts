@@ -4,7 +4,9 @@ import type { Tile } from './tiles.js';
 
 /** Puts tiles into the pool, and remembers which pinned ones are there already. */
 export class TileLoader {
-  pinnedBytes = 0;
+  /** The most bytes that have been in homes at once. */
+  peakPinnedBytes = 0;
+  #pinnedBytes = 0;
   /** By place in the pool. */
   readonly #pinned = new Map<number, Promise<void> | 'loaded'>();
 
@@ -23,6 +25,11 @@ export class TileLoader {
     return this.#pinned.has(home);
   }
 
+  /** Its home is about to be another tile's. */
+  forget(home: number, tile: Tile): void {
+    if (this.#pinned.delete(home)) this.#pinnedBytes -= tile.bytes;
+  }
+
   /** Loads a pinned tile the first time only. Gives nothing to wait for if it is there. */
   loadOnce(tile: Tile, home: number, priority: Priority): Promise<void> | undefined {
     const known = this.#pinned.get(home);
@@ -30,7 +37,7 @@ export class TileLoader {
     const loading = this.load(tile, home, priority).then(
       () => {
         this.#pinned.set(home, 'loaded');
-        this.pinnedBytes += tile.bytes;
+        this.peakPinnedBytes = Math.max(this.peakPinnedBytes, (this.#pinnedBytes += tile.bytes));
       },
       (error: unknown) => {
         this.#pinned.delete(home);

@@ -1,4 +1,5 @@
 // Plans an embedding lookup, so that it fetches the rows that it needs and no others.
+import { groupBy } from '../core/collections.js';
 import { defined, RexError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import type { StoredTensor } from '../formats/tensor-index.js';
@@ -14,16 +15,6 @@ export interface LookupPart {
   readonly shape: readonly number[];
   readonly from: readonly number[];
   readonly to: readonly number[];
-}
-
-function groupBy<T, K>(items: Iterable<T>, keyOf: (item: T) => K): Map<K, T[]> {
-  const groups = new Map<K, T[]>();
-  for (const item of items) {
-    const key = keyOf(item);
-    if (groups.has(key)) groups.get(key)?.push(item);
-    else groups.set(key, [item]);
-  }
-  return groups;
 }
 
 export function planLookup(
@@ -66,6 +57,9 @@ export function planLookup(
       };
     });
 
+  // With no ids, the call must still run once, to make its empty result.
+  if (ids.length === 0)
+    return [{ blocks: [], home: 0, shape: rowTile(table, 0, 0).shape, from: [], to: [] }];
   const rows = [...positionsOf.keys()].sort((a, b) => a - b);
   const byTile = groupBy(rows, (row) => pinned.tileWithRow(table, row));
   return [...byTile].flatMap(([tile, group]) =>

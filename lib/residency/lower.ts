@@ -1,11 +1,12 @@
 // From operations on whole weights to the engine's program, which works on tiles.
-import { defined } from '../core/errors.js';
+import { memoised } from '../core/collections.js';
 import { largest } from '../core/numbers.js';
-import { type NativeCall, type Operand, type Program, SCRATCH } from '../engine/native.js';
+import type { NativeCall, Operand, Program } from '../engine/native.js';
 import type { StoredTensor } from '../formats/tensor-index.js';
 import { type Call, type Graph, mapReferences, referencesOf, type Value } from '../graph/graph.js';
 import type { Operation } from './operations.js';
-import { cutIntoTiles, rowCount, type Tile, wholeTile } from './tiles.js';
+import { cutIntoTiles, type Tile, wholeTile } from './tiles.js';
+import { type Emitter, VIEW } from './tiling.js';
 
 /** A lookup's call runs once for each batch of rows, with `from` and `to` set to place them. */
 export interface Lookup {
@@ -27,19 +28,6 @@ export interface Lowered {
   readonly registerOf: (value: Value) => number;
   /** How many of the steps it takes to compute `value` and bring all state up to date. */
   readonly stepsUntil: (value: Value) => number;
-}
-
-const VIEW = { kind: 'view', index: 0 } as const;
-// No value of a graph has a negative id.
-const FROM: Value = { kind: 'value', id: -1 };
-const TO: Value = { kind: 'value', id: -2 };
-
-function memoised<K, V>(compute: (key: K) => V): (key: K) => V {
-  const known = new Map<K, V>();
-  return (key) => {
-    if (!known.has(key)) known.set(key, compute(key));
-    return defined(known.get(key));
-  };
 }
 
 /** Frees each register after the last call that mentions it, unless it is to be kept. */
@@ -93,6 +81,15 @@ export function lower(graph: Graph, operations: readonly Operation[], tileBytes:
     for (const { id } of call.results) stepCountAfter.set(id, steps.length);
   };
 
+  let lastId = 0;
+  const emitter: Emitter = {
+    emit(call, tile) {
+      emit(call, tile ? [tile] : []);
+    },
+    // No value of a graph has a negative id.
+    newValue: () => ({ kind: 'value', id: --lastId }),
+  };
+
   for (const operation of operations) {
     if (operation.kind === 'whole') {
       emit(
@@ -101,30 +98,23 @@ export function lower(graph: Graph, operations: readonly Operation[], tileBytes:
       );
       continue;
     }
-    const { tensor, dtype, input, result } = operation;
-    const common = { named: {}, results: [result] };
-    if (operation.kind === 'lookup') {
-      const registers = {
-        ids: registerOf(input),
-        from: registerOf(FROM),
-        to: registerOf(TO),
-        result: registerOf(result),
-      };
-      const args = [result, input, VIEW, FROM, TO, dtype];
-      emit({ op: 'rex::place_rows', args, ...common }, [], { table: tensor, registers });
+    if (operation.kind === 'tiled') {
+      operation.expand(rowTilesOf(operation.tensor), emitter);
       continue;
     }
-    for (const tile of rowTilesOf(tensor)) {
-      const args = [
-        tile.firstRow === 0 ? null : result,
-        input,
-        VIEW,
-        tile.firstRow,
-        rowCount(tensor),
-        SCRATCH,
-      ];
-      emit({ op: 'rex::linear_tile', args, ...common }, [tile]);
-    }
+    const { tensor, dtype, input, result } = operation;
+    const [from, to] = [emitter.newValue(), emitter.newValue()];
+    const registers = {
+      ids: registerOf(input),
+      from: registerOf(from),
+      to: registerOf(to),
+      result: registerOf(result),
+    };
+    const args = [result, input, VIEW, from, to, dtype];
+    emit({ op: 'rex::place_rows', args, named: {}, results: [result] }, [], {
+      table: tensor,
+      registers,
+    });
   }
 
   const stepsFor = ({ id }: Value): number => stepCountAfter.get(id) ?? 0;

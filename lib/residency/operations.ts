@@ -3,15 +3,23 @@ import { RexError } from '../core/errors.js';
 import { type Dtype, formatShape, isFloat } from '../core/tensor.js';
 import { quote } from '../core/text.js';
 import type { ViewOperand } from '../engine/native.js';
-import type { StoredTensor, TensorIndex } from '../formats/tensor-index.js';
+import {
+  MISMATCH_ADVICE,
+  requireTensor,
+  type StoredTensor,
+  type TensorIndex,
+} from '../formats/tensor-index.js';
 import {
   type Argument,
   type Call,
   type Graph,
+  isValue,
+  isWeight,
   mapReferences,
   type Value,
   type Weight,
 } from '../graph/graph.js';
+import { type Expansion, linearTiles, outputTiles, sumOfTiles } from './tiling.js';
 
 export interface BoundWeight {
   readonly tensor: StoredTensor;
@@ -19,16 +27,18 @@ export interface BoundWeight {
   readonly dtype: Dtype;
 }
 
-interface MatrixOperation extends BoundWeight {
-  readonly input: Value;
-  readonly result: Value;
+export interface TiledOperation extends BoundWeight {
+  readonly kind: 'tiled';
+  readonly expand: Expansion;
+  /** Set if the kernel converts the weights itself, to float32 and a few rows at a time. */
+  readonly widensItself: boolean;
 }
 
 export type Operation =
-  /** Reads a matrix a tile at a time. */
-  | ({ readonly kind: 'linear' } & MatrixOperation)
+  /** Reads one weight a tile at a time. */
+  | TiledOperation
   /** Reads only the rows that its input names. */
-  | ({ readonly kind: 'lookup' } & MatrixOperation)
+  | ({ readonly kind: 'lookup'; readonly input: Value; readonly result: Value } & BoundWeight)
   /** Needs all of its weights, if it has any, at once. */
   | {
       readonly kind: 'whole';
@@ -36,65 +46,125 @@ export type Operation =
       readonly weights: BoundWeight[];
     };
 
-function bind({ name, shape, dtype }: Weight, tensors: TensorIndex): BoundWeight {
-  const tensor = tensors.get(name);
-  const advice =
-    'Check that config.json and the weights belong to one model, and that it is complete.';
-  if (!tensor) {
-    throw new RexError(
-      'REX_BAD_FILE',
-      `The tensor ${quote(name)} is missing from the checkpoint. ${advice}`,
-    );
-  }
-  const subject = `The tensor ${quote(name)} in ${tensor.file.address}`;
-  if (formatShape(tensor.shape) !== formatShape(shape)) {
-    const problem = `has shape ${formatShape(tensor.shape)}, not ${formatShape(shape)}`;
-    throw new RexError('REX_BAD_FILE', `${subject} ${problem}. ${advice}`);
-  }
-  if (isFloat(dtype) && !isFloat(tensor.dtype)) {
-    throw new RexError(
-      'REX_UNSUPPORTED',
-      `${subject} is ${tensor.dtype}. Use F32, F16 or BF16 weights.`,
-    );
-  }
-  return { tensor, dtype };
+/** Where in its arguments each convolution says how many groups it has. */
+const GROUPS_AT = new Map([
+  ...[1, 2, 3]
+    .flatMap((d) => [`aten::conv${d}d`, `aten::conv${d}d.padding`])
+    .map((op) => [op, 6] as const),
+  ['aten::convolution', 8],
+]);
+
+function canTile(argument: Argument | undefined): argument is Weight {
+  return (
+    isWeight(argument) &&
+    isFloat(argument.dtype) &&
+    argument.shape.length >= 2 &&
+    !argument.shape.includes(0)
+  );
 }
 
-function isValue(argument: Argument | undefined): argument is Value {
-  return (argument as Partial<Value> | null | undefined)?.kind === 'value';
+function isPlainConvolution({ op, args, named }: Call): boolean {
+  const position = GROUPS_AT.get(op);
+  const isTransposed = op === 'aten::convolution' && args[6] !== false;
+  return (
+    position !== undefined &&
+    !isTransposed &&
+    !('bias' in named) &&
+    (args[position] ?? named.groups ?? 1) === 1
+  );
 }
 
-function isMatrix(argument: Argument | undefined): argument is Weight {
-  const weight = argument as Weight | null | undefined;
-  return weight?.kind === 'weight' && weight.shape.length === 2 && !weight.shape.includes(0);
-}
+class Binder {
+  #valueCount: number;
 
-function wholeOperation(source: Call, tensors: TensorIndex): Operation {
-  const weights: BoundWeight[] = [];
-  const call = mapReferences(source, (reference): Value | ViewOperand => {
-    if (reference.kind === 'value') return reference;
-    const index = weights.push(bind(reference, tensors)) - 1;
-    return { kind: 'view', index, dtype: reference.dtype };
-  });
-  return { kind: 'whole', call, weights };
-}
-
-function operationsOf(call: Call, tensors: TensorIndex): Operation[] {
-  const [first, second, bias = call.named.bias ?? null] = call.args;
-  const [result] = call.results;
-  if (result && call.op === 'aten::embedding' && isMatrix(first) && isValue(second)) {
-    return [{ kind: 'lookup', ...bind(first, tensors), input: second, result }];
+  constructor(
+    graph: Graph,
+    private readonly tensors: TensorIndex,
+  ) {
+    this.#valueCount = graph.valueCount;
   }
-  if (result && call.op === 'aten::linear' && isValue(first) && isMatrix(second)) {
-    const product: Operation = { kind: 'linear', ...bind(second, tensors), input: first, result };
-    if (bias === null) return [product];
-    const addBias = { op: 'aten::add_.Tensor', args: [result, bias], named: {}, results: [result] };
-    return [product, wholeOperation(addBias, tensors)];
+
+  operationsOf(call: Call): Operation[] {
+    const [first, second, bias = call.named.bias ?? null] = call.args;
+    const [result] = call.results;
+    if (
+      result &&
+      call.op === 'aten::embedding' &&
+      canTile(first) &&
+      first.shape.length === 2 &&
+      isValue(second)
+    ) {
+      return [{ kind: 'lookup', ...this.#bind(first), input: second, result }];
+    }
+    if (!result || !isValue(first) || !canTile(second)) return [this.#whole(call)];
+
+    const tiled = (expand: Expansion, widensItself = false): Operation => ({
+      kind: 'tiled',
+      ...this.#bind(second),
+      expand,
+      widensItself,
+    });
+    const isMatrix = second.shape.length === 2;
+    const isLinear = isMatrix && call.op === 'aten::linear';
+    if (isLinear && call.autocast === undefined) {
+      const addBias = {
+        op: 'aten::add_.Tensor',
+        args: [result, bias],
+        named: {},
+        results: [result],
+      };
+      return [
+        tiled(linearTiles(first, result), true),
+        ...(bias === null ? [] : [this.#whole(addBias)]),
+      ];
+    }
+    if (isMatrix && /^aten::(mm|matmul)$/.test(call.op) && call.autocast === undefined) {
+      return [tiled(sumOfTiles(first, second.dtype, result))];
+    }
+    if (!(isLinear && !('bias' in call.named)) && !isPlainConvolution(call))
+      return [this.#whole(call)];
+    // Each tile needs its own part of the bias, so that is taken out of the pool first.
+    const copy: Value = { kind: 'value', id: this.#valueCount++ };
+    const copyBias =
+      bias === null
+        ? []
+        : [this.#whole({ op: 'aten::clone', args: [bias], named: {}, results: [copy] })];
+    const rest = this.#whole({ ...call, args: [first, null, null, ...call.args.slice(3)] }).call;
+    return [...copyBias, tiled(outputTiles(rest, second.dtype, bias === null ? undefined : copy))];
   }
-  return [wholeOperation(call, tensors)];
+
+  #whole(source: Call): Extract<Operation, { kind: 'whole' }> {
+    const weights: BoundWeight[] = [];
+    const call = mapReferences(source, (reference): Value | ViewOperand => {
+      if (reference.kind === 'value') return reference;
+      return {
+        kind: 'view',
+        index: weights.push(this.#bind(reference)) - 1,
+        dtype: reference.dtype,
+      };
+    });
+    return { kind: 'whole', call, weights };
+  }
+
+  #bind({ name, shape, dtype }: Weight): BoundWeight {
+    const tensor = requireTensor(this.tensors, name);
+    const subject = `The tensor ${quote(name)} in ${tensor.file.address}`;
+    if (formatShape(tensor.shape) !== formatShape(shape)) {
+      const problem = `has shape ${formatShape(tensor.shape)}, not ${formatShape(shape)}`;
+      throw new RexError('REX_BAD_FILE', `${subject} ${problem}. ${MISMATCH_ADVICE}`);
+    }
+    if (isFloat(dtype) && !isFloat(tensor.dtype)) {
+      throw new RexError(
+        'REX_UNSUPPORTED',
+        `${subject} is ${tensor.dtype}. Use F32, F16 or BF16 weights.`,
+      );
+    }
+    return { tensor, dtype };
+  }
 }
 
 /** Throws if the checkpoint lacks a weight, or has it in another shape. */
 export function bindOperations(graph: Graph, tensors: TensorIndex): Operation[] {
-  return graph.calls.flatMap((call) => operationsOf(call, tensors));
+  const binder = new Binder(graph, tensors);
+  return graph.calls.flatMap((call) => binder.operationsOf(call));
 }

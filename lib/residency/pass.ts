@@ -5,6 +5,7 @@ import { sum } from '../core/numbers.js';
 import type { CallOptions } from '../core/progress.js';
 import { MiB } from '../core/sizes.js';
 import { int64Tensor, numbersOf, type Tensor } from '../core/tensor.js';
+import type { Tracer } from '../core/trace.js';
 import type { Frame } from '../engine/engine.js';
 import type { Job, PoolView } from '../engine/native.js';
 import type { Fetcher } from './fetcher.js';
@@ -40,6 +41,7 @@ export interface PassContext {
   readonly window: Lane;
   readonly lookups: Lane;
   readonly counters: PassCounters;
+  readonly tracer: Tracer | undefined;
 }
 
 /** Steps that have their weights and wait to go to the engine as one job. */
@@ -120,7 +122,7 @@ export class Pass {
     for (const [index, { tensor, shape }] of tiles.entries()) {
       batch.views.push({ offset: defined(lease.places[index]), dtype: tensor.dtype, shape });
     }
-    if (lease.span || batch.bytes >= MOST_BATCH_BYTES)
+    if (lease.holdsRoom || batch.bytes >= MOST_BATCH_BYTES)
       this.#submitHolding(lease, this.context.window);
   }
 
@@ -147,13 +149,16 @@ export class Pass {
 
   /** Waits for a lease's bytes, with the engine kept busy on all that came before. */
   async #receive(lease: Lease): Promise<void> {
-    const { counters } = this.context;
+    const { counters, tracer } = this.context;
     if (!lease.isReady) {
       if (this.#batch.end > this.#batch.begin) void this.#submit();
       const start = performance.now();
       await this.#wait(lease.ready.promise);
-      if (this.#jobs.size === 0)
-        counters.stallMs += performance.now() - Math.max(start, this.#idleSince);
+      if (this.#jobs.size === 0) {
+        const stalledSince = Math.max(start, this.#idleSince);
+        counters.stallMs += performance.now() - stalledSince;
+        tracer?.record('stall', stalledSince);
+      }
     }
     counters.usedBytes += lease.bytes;
     counters.hitBytes += lease.hitBytes;
@@ -169,7 +174,14 @@ export class Pass {
   #submit(outputs: readonly number[] = [], onDone?: () => void): Promise<Tensor[]> {
     const { bytes, ...job } = this.#batch;
     this.#batch = { begin: job.end, end: job.end, inputs: [], views: [], bytes: 0 };
+    const submittedAt = performance.now();
     const result = this.request.frame.run({ ...job, outputs }).then((tensors) => {
+      const { label } = this.request;
+      this.context.tracer?.record('compute', Math.max(submittedAt, this.#idleSince), {
+        label,
+        calls: job.end - job.begin,
+      });
+      this.#idleSince = performance.now();
       onDone?.();
       this.#reportProgress(bytes);
       return tensors;
@@ -180,7 +192,6 @@ export class Pass {
       })
       .then(() => {
         this.#jobs.delete(settled);
-        this.#idleSince = performance.now();
       });
     this.#jobs.add(settled);
     return result;

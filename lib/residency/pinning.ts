@@ -1,10 +1,11 @@
 // Which tiles stay in the pool for good. A pass reads each weight once, in a fixed order, so
 // evicting anything only makes room for bytes that are needed later still.
+import { groupBy } from '../core/collections.js';
 import { sum } from '../core/numbers.js';
 import { KiB } from '../core/sizes.js';
 import type { StoredTensor } from '../formats/tensor-index.js';
 import type { Step } from './lower.js';
-import { aligned, rowCount, type Tile, wholeTile } from './tiles.js';
+import { aligned, chunksOf, rowCount, type Tile, wholeTile } from './tiles.js';
 
 export interface Pinned {
   /** Each pinned tile's place in the pool. */
@@ -22,14 +23,17 @@ const SMALL_TILE_BYTES = 16 * KiB;
 
 const roomFor = (tiles: Iterable<Tile>): number => sum(tiles, ({ bytes }) => aligned(bytes));
 
-/** Takes `room` bytes of tiles at even intervals, so that the link has work all through a pass. */
-function spreadEvenly(tiles: readonly Tile[], room: number): Tile[] {
-  const share = room / roomFor(tiles);
+/** Tiles that are pinned together or not at all: those of one chunk, since it is fetched whole. */
+type Group = readonly Tile[];
+
+/** Takes `room` bytes of groups at even intervals, so that the link has work all through a pass. */
+function spreadEvenly(groups: readonly Group[], room: number): Group[] {
+  const share = room / sum(groups, roomFor);
   let credit = 0;
-  return tiles.filter(({ bytes }) => {
-    credit += aligned(bytes) * share;
-    if (credit < aligned(bytes)) return false;
-    credit -= aligned(bytes);
+  return groups.filter((group) => {
+    credit += roomFor(group) * share;
+    if (credit < roomFor(group)) return false;
+    credit -= roomFor(group);
     return true;
   });
 }
@@ -38,33 +42,33 @@ function spreadEvenly(tiles: readonly Tile[], room: number): Tile[] {
 export function choosePinned(steps: readonly Step[], start: number, limit: number): Pinned {
   const uses = new Map<Tile, number>();
   for (const tile of steps.flatMap((step) => step.tiles)) uses.set(tile, (uses.get(tile) ?? 0) + 1);
-  const tiles = [...uses.keys()];
+  const tiles = [...uses.keys()].filter(({ bytes }) => bytes > 0);
   const tiled = new Set(tiles.map(({ tensor }) => tensor));
   const lookedUp = new Set(steps.flatMap(({ lookup }) => (lookup ? [lookup.table] : [])));
   const tables = [...lookedUp].filter((table) => !tiled.has(table)).map(wholeTile);
 
   const homes = new Map<Tile, number>();
   let end = start;
-  const pinWhatFits = (candidates: readonly Tile[]): void => {
-    for (const tile of candidates) {
-      if (homes.has(tile) || end + aligned(tile.bytes) > limit) continue;
-      homes.set(tile, end);
-      end += aligned(tile.bytes);
+  const isUnpinned = (group: Group): boolean => !group.some((tile) => homes.has(tile));
+  const pinWhatFits = (candidates: readonly Group[]): void => {
+    for (const group of candidates) {
+      if (!isUnpinned(group) || end + roomFor(group) > limit) continue;
+      for (const tile of group) {
+        homes.set(tile, end);
+        end += aligned(tile.bytes);
+      }
     }
   };
+  const groups = [...groupBy(tiles, (tile) => chunksOf(tile)[0] ?? tile).values()];
+  const tableGroups = tables.map((table) => [table]);
   if (start + roomFor(tiles) > limit) {
     const smallBytes = Math.min(SMALL_TILE_BYTES, (limit - start) / 64);
-    pinWhatFits(tiles.filter((tile) => uses.get(tile) !== 1));
-    pinWhatFits([...tiles, ...tables].filter(({ bytes }) => bytes <= smallBytes));
-    pinWhatFits(
-      spreadEvenly(
-        tiles.filter((tile) => !homes.has(tile)),
-        limit - end,
-      ),
-    );
+    pinWhatFits(groups.filter((group) => group.some((tile) => uses.get(tile) !== 1)));
+    pinWhatFits([...groups, ...tableGroups].filter((group) => roomFor(group) <= smallBytes));
+    pinWhatFits(spreadEvenly(groups.filter(isUnpinned), limit - end));
   }
-  pinWhatFits(tiles);
-  pinWhatFits(tables);
+  pinWhatFits(groups);
+  pinWhatFits(tableGroups);
 
   const ofTables = [...homes.keys()].filter(({ tensor }) => lookedUp.has(tensor));
   return {

@@ -1,10 +1,12 @@
 import { Mutex } from '../core/async.js';
 import { defined } from '../core/errors.js';
 import { largest } from '../core/numbers.js';
+import type { Settings } from '../core/settings.js';
 import type { Tensor } from '../core/tensor.js';
 import { Engine, type Frame } from '../engine/engine.js';
 import type { Addon } from '../engine/native.js';
 import type { StorageContext } from '../storage/folder.js';
+import { TileCache } from './cache.js';
 import { Fetcher } from './fetcher.js';
 import { Lane, type Lease } from './lane.js';
 import { TileLoader } from './loader.js';
@@ -12,13 +14,12 @@ import type { Step } from './lower.js';
 import { leaseStep, Pass, type PassContext, type PassCounters, type PassRequest } from './pass.js';
 import type { Plan } from './plan.js';
 import { Ring } from './ring.js';
-import { ALIGNMENT } from './tiles.js';
 
 export interface StreamerOptions {
   readonly addon: Addon;
   readonly device: string;
   readonly storage: StorageContext;
-  readonly enablePrefetch: boolean;
+  readonly settings: Settings;
 }
 
 /** Owns the pool, and runs a plan's passes through it, one at a time. */
@@ -27,29 +28,47 @@ export class Streamer implements AsyncDisposable {
   readonly #engine: Engine;
   readonly #loader: TileLoader;
   readonly #context: PassContext;
-  readonly #enablePrefetch: boolean;
+  readonly #scheduler: Settings['scheduler'];
   readonly #turns = new Mutex();
   /** The leases of the pass that is expected next. */
   #upcoming: Lease[] | undefined;
 
   constructor(
     readonly plan: Plan,
-    { addon, device, storage, enablePrefetch }: StreamerOptions,
+    { addon, device, storage, settings }: StreamerOptions,
   ) {
     const { scratchBytes, lookupBytes, windowBytes, tileBytes } = plan.layout;
-    // The only allocation for weights, so the budget holds by construction.
-    const poolBytes = Math.max(plan.pinned.end, ALIGNMENT);
-    this.#engine = new Engine(addon, { device, program: plan.program, poolBytes, scratchBytes });
-    // Several requests must fit in the window, or the link would idle while one is computed with.
-    const fetcher = new Fetcher(storage, Math.max(2 * tileBytes, windowBytes / 8));
+    const { scheduler, cache } = settings;
+    // The only two allocations for weights, so the budget holds by construction.
+    plan.chunking?.useSlots(plan.layout.chunkSlots);
+    this.#engine = new Engine(addon, {
+      device,
+      program: plan.program,
+      poolBytes: plan.poolBytes,
+      scratchBytes,
+    });
+    // Sequential mode merges nothing. Otherwise several requests must fit in the window, or the
+    // link would idle while one is computed with.
+    const fetcher = new Fetcher(
+      storage,
+      scheduler.schedulerMode === 'graph' ? Math.max(2 * tileBytes, windowBytes / 8) : 0,
+    );
     this.#loader = new TileLoader(this.#engine, fetcher);
-    this.#enablePrefetch = enablePrefetch;
+    this.#scheduler = scheduler;
+    const forget = this.#loader.forget.bind(this.#loader);
+    const tileCache = plan.isDynamic ? new TileCache(plan, cache, forget) : undefined;
     this.#context = {
       plan,
       fetcher,
       counters: this.counters,
+      tracer: storage.tracer,
       lookups: new Lane(new Ring(scratchBytes, lookupBytes), this.#loader, 'urgent'),
-      window: new Lane(new Ring(scratchBytes + lookupBytes, windowBytes), this.#loader, 'ahead'),
+      window: new Lane(
+        new Ring(scratchBytes + lookupBytes, windowBytes),
+        this.#loader,
+        'ahead',
+        tileCache,
+      ),
     };
   }
 
@@ -60,7 +79,8 @@ export class Streamer implements AsyncDisposable {
       plan.layout.scratchBytes +
       lookups.ring.touchedBytes +
       window.ring.touchedBytes +
-      this.#loader.pinnedBytes
+      plan.layout.stagingBytes +
+      this.#loader.peakPinnedBytes
     );
   }
 
@@ -75,7 +95,7 @@ export class Streamer implements AsyncDisposable {
       const pass = new Pass(this.#context, steps, request);
       try {
         return await pass.run(
-          this.#enablePrefetch ? await this.#prefetch(steps, request.next) : undefined,
+          this.#scheduler.enablePrefetch ? await this.#prefetch(steps, request.next) : undefined,
         );
       } catch (error) {
         await this.#emptyWindow(pass);
@@ -107,7 +127,8 @@ export class Streamer implements AsyncDisposable {
     if (this.#upcoming && this.#upcoming.length !== steps.length) await this.#emptyWindow();
     const lease = (step: Step): Lease => leaseStep(this.#context, step);
     const leases = this.#upcoming ?? steps.map(lease);
-    this.#upcoming = next && this.#stepsFor(next).map(lease);
+    const looksAhead = next && this.#scheduler.schedulerMode === 'graph';
+    this.#upcoming = looksAhead ? this.#stepsFor(next).map(lease) : undefined;
     return leases;
   }
 
@@ -117,6 +138,6 @@ export class Streamer implements AsyncDisposable {
     this.#upcoming = undefined;
     for (const lane of [window, lookups]) lane.stop();
     await Promise.all([fetcher.cancel(), failed?.abandon()]);
-    for (const lane of [window, lookups]) lane.ring.clear();
+    for (const lane of [window, lookups]) lane.clear();
   }
 }

@@ -1,4 +1,4 @@
-import type { StoredTensor } from '../formats/tensor-index.js';
+import type { ChunkSpan, StoredTensor } from '../formats/tensor-index.js';
 
 /** Everything in the pool starts on a cache line, so no view ever has to be copied to align it. */
 export const ALIGNMENT = 64;
@@ -40,11 +40,33 @@ export function rowTile(tensor: StoredTensor, firstRow: number, rows: number): T
   };
 }
 
-/** As few tiles as fit in `tileBytes` each, of equal size but for the last. */
+/** As few tiles as fit in `tileBytes` each. In a chunked file, a tile ends where its chunk does. */
 export function cutIntoTiles(tensor: StoredTensor, tileBytes: number): Tile[] {
-  const total = rowCount(tensor);
-  const rows = Math.ceil(total / Math.ceil(total / Math.floor(tileBytes / rowBytes(tensor))));
-  return Array.from({ length: Math.ceil(total / rows) }, (_, index) =>
-    rowTile(tensor, index * rows, Math.min(rows, total - index * rows)),
-  );
+  const [total, bytesPerRow] = [rowCount(tensor), rowBytes(tensor)];
+  const tiles: Tile[] = [];
+  for (let row = 0; row < total;) {
+    const span = tensor.file.chunking?.spanAt(tensor.offset + row * bytesPerRow);
+    const end = span
+      ? Math.min(total, Math.ceil((span.start + span.dataBytes - tensor.offset) / bytesPerRow))
+      : total;
+    const rows = Math.ceil(
+      (end - row) / Math.ceil((end - row) / Math.floor(tileBytes / bytesPerRow)),
+    );
+    for (; row < end; row = Math.min(row + rows, end))
+      tiles.push(rowTile(tensor, row, Math.min(rows, end - row)));
+  }
+  return tiles;
+}
+
+/** The chunks that a tile lies in; none if its file is not chunked. */
+export function chunksOf({ tensor, offset, bytes }: Tile): ChunkSpan[] {
+  const spans: ChunkSpan[] = [];
+  for (
+    let position = offset, span;
+    position < offset + bytes && (span = tensor.file.chunking?.spanAt(position));
+  ) {
+    spans.push(span);
+    position = span.start + span.dataBytes;
+  }
+  return spans;
 }

@@ -54,7 +54,7 @@ function intoPasses({ loaded }: Call, items: readonly Item[]): Item[][] {
 export async function embedTexts(call: Call, texts: readonly string[]): Promise<Float32Array[]> {
   const { task } = call.loaded;
   if (task.kind !== 'encoder') {
-    const advice = 'It generates text: use `rex run`, or generate().';
+    const advice = 'Use `rex run`, or generate() or run().';
     throw new RexError('REX_INVALID_ARGUMENT', `This model does not make embeddings. ${advice}`);
   }
   if (!Array.isArray(texts) || !texts.every((text) => typeof text === 'string')) {

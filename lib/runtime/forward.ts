@@ -4,10 +4,13 @@ import { isRecord } from '../core/fields.js';
 import { sum } from '../core/numbers.js';
 import { formatShape, isFloat, numbersOf, type Tensor, toTensor } from '../core/tensor.js';
 import { quote } from '../core/text.js';
+import type { TensorModel } from '../graph/tensor-model.js';
+import type { PassRequest } from '../residency/pass.js';
 import type { Call } from './call.js';
 import { Sequence, type TokenRows, tokenTensor } from './sequence.js';
 
 const MAIN_INPUT = 'input_ids';
+const LABEL = 'Forward pass';
 
 const INPUT_NAMES = {
   decoder: [MAIN_INPUT, 'attention_mask'],
@@ -75,55 +78,81 @@ function joinTokens(parts: readonly Tensor[]): Tensor {
   return { dtype: 'float32', shape: [batch, data.length / batch / width, width], data };
 }
 
+/** A pass that leaves nothing behind for the next. */
+async function runAlone(
+  { loaded, stopwatch, signal, onProgress }: Call,
+  request: Omit<PassRequest, 'frame'>,
+): Promise<Tensor[]> {
+  signal?.throwIfAborted();
+  using frame = loaded.streamer.createFrame();
+  const results = await loaded.streamer.runPass({ ...request, frame, signal, onProgress });
+  stopwatch.countMemory(frame.memory);
+  return results;
+}
+
 interface EncoderPass {
   readonly outputs: readonly string[];
   readonly moreWillFollow?: boolean;
   readonly label: string;
 }
 
-export async function encode(
+export function encode(
   call: Call,
   { ids, mask, types }: TokenInputs,
   pass: EncoderPass,
 ): Promise<Tensor[]> {
-  const { loaded, stopwatch, signal, onProgress } = call;
   const filled = (value: number): TokenRows => ids.map((row) => row.map(() => value));
-  signal?.throwIfAborted();
-  using frame = loaded.streamer.createFrame();
   const { outputs, moreWillFollow, label } = pass;
   const inputs = {
     input_ids: tokenTensor(ids),
     attention_mask: tokenTensor(mask ?? filled(1)),
     token_type_ids: tokenTensor(types ?? filled(0)),
   };
-  const next = moreWillFollow ? outputs : undefined;
-  const results = await loaded.streamer.runPass({
-    frame,
-    inputs,
-    outputs,
-    next,
-    label,
-    signal,
-    onProgress,
-  });
-  stopwatch.countMemory(frame.memory);
-  return results;
+  return runAlone(call, { inputs, outputs, next: moreWillFollow ? outputs : undefined, label });
+}
+
+function nameInputs({ graph, takesAnyName }: TensorModel, given: unknown): Record<string, Tensor> {
+  const names = [...graph.inputs.keys()];
+  const entries = Object.entries(isRecord(given) ? given : {});
+  const [only] = entries;
+  if (takesAnyName && only && entries.length === 1) only[0] = defined(names[0]);
+  if (entries.length !== names.length || !entries.every(([name]) => names.includes(name))) {
+    throw invalid(
+      `This model takes the inputs ${quote(names)}, not ${quote(entries.map(([name]) => name))}.`,
+    );
+  }
+  return Object.fromEntries(entries.map(([name, tensor]) => [name, toTensor(tensor, name)]));
+}
+
+async function runGraph(
+  call: Call,
+  model: TensorModel,
+  given: unknown,
+): Promise<Record<string, Tensor>> {
+  const inputs = nameInputs(model, given);
+  model.checkInputs?.(inputs);
+  const outputs = [...model.graph.outputs.keys()];
+  return byName(outputs, await runAlone(call, { inputs, outputs, label: LABEL }));
+}
+
+function byName(names: readonly string[], tensors: readonly Tensor[]): Record<string, Tensor> {
+  return Object.fromEntries(names.map((name, index) => [name, defined(tensors[index])]));
 }
 
 export async function forward(call: Call, given: unknown): Promise<Record<string, Tensor>> {
-  const { task, model } = call.loaded;
+  const { task } = call.loaded;
+  if (task.kind === 'tensors') return runGraph(call, task.model, given);
   const inputs = readInputs(given, INPUT_NAMES[task.kind]);
   call.loaded.checkLength(defined(inputs.ids[0]).length);
-  const label = 'Forward pass';
   if (task.kind === 'encoder') {
-    const outputs = [...model.graph.outputs.keys()];
-    const tensors = await encode(call, inputs, { outputs, label });
-    return Object.fromEntries(outputs.map((name, index) => [name, defined(tensors[index])]));
+    const outputs = [...task.model.graph.outputs.keys()];
+    const tensors = await encode(call, inputs, { outputs, label: LABEL });
+    return byName(outputs, tensors);
   }
   using sequence = new Sequence(call);
   return {
     logits: joinTokens(
-      await sequence.feed(inputs.ids, { logits: 'all', mask: inputs.mask, label }),
+      await sequence.feed(inputs.ids, { logits: 'all', mask: inputs.mask, label: LABEL }),
     ),
   };
 }

@@ -45,11 +45,15 @@ export async function* generateTokens(
   options: GenerateOptions,
 ): AsyncGenerator<Token, void> {
   const { loaded, stopwatch, signal } = call;
-  const { task, model } = loaded;
+  const { task } = loaded;
   if (task.kind !== 'decoder') {
-    const advice = 'It is an encoder: use `rex embed`, or embed() or run().';
+    const advice =
+      task.kind === 'encoder'
+        ? 'It is an encoder: use `rex embed`, or embed() or run().'
+        : 'It takes tensors: use --input and --output, or run().';
     throw new RexError('REX_INVALID_ARGUMENT', `This model does not generate text. ${advice}`);
   }
+  const { model } = task;
   const generation = resolveGeneration(options, task.defaults, task.config);
   const needsText = typeof prompt === 'string' || generation.stops.length > 0;
   const tokenizer = await (needsText

@@ -1,26 +1,21 @@
 // From a location to a model that is ready to run. No weight is fetched here.
 import { RexError } from '../core/errors.js';
-import type { Fields } from '../core/fields.js';
-import { Logger } from '../core/logger.js';
 import type { CallOptions } from '../core/progress.js';
 import type { Settings } from '../core/settings.js';
+import { Tracer } from '../core/trace.js';
 import { useAddon } from '../engine/setup/set-up.js';
-import { HuggingFaceFolder } from '../formats/hugging-face.js';
-import { ifPresent, readOptionalFields } from '../formats/json-file.js';
-import { readSentenceRecipe, type SentenceRecipe } from '../formats/sentence-transformers.js';
-import type { TensorIndex } from '../formats/tensor-index.js';
-import { findArchitecture } from '../models/architectures.js';
-import type { Model, ModelSource } from '../models/model.js';
+import type { Checkpoint } from '../formats/checkpoint.js';
+import { ifPresent } from '../formats/json-file.js';
+import { openCheckpoint } from '../formats/open-checkpoint.js';
+import type { Model } from '../models/model.js';
 import { makePlan } from '../residency/plan.js';
 import { Streamer } from '../residency/streamer.js';
+import { createStorageContext } from '../storage/context.js';
+import { writeFileAtomically } from '../storage/file-store.js';
 import type { StorageContext } from '../storage/folder.js';
-import { Traffic } from '../storage/traffic.js';
+import { checkWritable } from '../storage/local-file.js';
+import { type ArchOptions, findTask, noComputation, type Task } from './task.js';
 import { Tokenizer, TOKENIZER_FILE } from './tokenizer.js';
-
-/** What a model is for, with the files that say how to use it so. */
-export type Task =
-  | { readonly kind: 'decoder'; readonly config: Fields; readonly defaults: Fields }
-  | { readonly kind: 'encoder'; readonly recipe: SentenceRecipe };
 
 function chooseDevice({ device }: Settings): string {
   if (device === 'auto' || device === 'cpu') return 'cpu';
@@ -28,79 +23,67 @@ function chooseDevice({ device }: Settings): string {
   throw new RexError('REX_UNSUPPORTED', message);
 }
 
-async function readModel(
-  folder: HuggingFaceFolder,
-  settings: Settings,
-  signal: AbortSignal | undefined,
-): Promise<{ model: Model; task: Task; tensors: TensorIndex }> {
-  const config = await folder.readConfig(signal);
-  const architecture = findArchitecture(config);
-  const tensors = await folder.indexTensors(signal);
-  const dtype = settings.dtype === 'auto' ? 'float32' : settings.dtype;
-  const source: ModelSource = { config, dtype, hasTensor: (name) => tensors.has(name) };
-
-  if (architecture.kind === 'encoder') {
-    const recipe = await readSentenceRecipe(folder.files, signal);
-    return {
-      tensors,
-      model: architecture.define(source, recipe),
-      task: { kind: 'encoder', recipe },
-    };
-  }
-  const defaults = await readOptionalFields(folder.files, 'generation_config.json', signal);
-  return {
-    tensors,
-    model: architecture.define(source),
-    task: { kind: 'decoder', config, defaults },
-  };
+function tracePath({
+  observability: { enableTracing, traceExportPath },
+}: Settings): string | undefined {
+  return enableTracing === false
+    ? undefined
+    : (traceExportPath ?? (enableTracing && 'rex-trace.json'));
 }
 
 export class LoadedModel implements AsyncDisposable {
   #tokenizer: { value: Tokenizer | undefined } | undefined;
 
   private constructor(
-    readonly model: Model,
     readonly task: Task,
     readonly streamer: Streamer,
     readonly storage: StorageContext,
     readonly settings: Settings,
-    private readonly folder: HuggingFaceFolder,
+    private readonly checkpoint: Checkpoint,
   ) {}
 
   /** Everything that can be wrong with the model is found before libtorch is looked for. */
   static async load(
     location: string,
     settings: Settings,
-    options: CallOptions,
+    options: CallOptions & ArchOptions,
   ): Promise<LoadedModel> {
     const device = chooseDevice(settings);
-    const logger = new Logger(settings.observability);
+    const trace = tracePath(settings);
+    if (trace !== undefined) await checkWritable(trace);
     const storage = {
-      settings: settings.storage,
-      traffic: new Traffic(settings.storage.maxFetchBytes),
-      logger,
+      ...createStorageContext(settings),
+      tracer: trace === undefined ? undefined : new Tracer(),
     };
-    const folder = await HuggingFaceFolder.open(location, storage);
+    const { logger } = storage;
+    const checkpoint = await openCheckpoint(location, storage, options.signal);
     try {
-      const { model, task, tensors } = await readModel(folder, settings, options.signal);
-      const plan = makePlan(model.graph, tensors, settings);
+      const task = await findTask(checkpoint, settings, options);
+      if (!task) throw noComputation(checkpoint);
+      const plan = makePlan(task.model.graph, checkpoint.tensors, settings);
+      if (task.kind === 'tensors') for (const note of task.model.notes ?? []) logger.info(note);
       logger.debug(
-        `Pool layout in bytes: ${JSON.stringify({ ...plan.layout, poolBytes: plan.pinned.end })}`,
+        `Pool layout in bytes: ${JSON.stringify({ ...plan.layout, poolBytes: plan.poolBytes })}`,
       );
       const addon = await useAddon({ ...options, logger, storage: settings.storage });
       options.signal?.throwIfAborted();
-      const { enablePrefetch } = settings.scheduler;
-      const streamer = new Streamer(plan, { addon, device, storage, enablePrefetch });
-      return new LoadedModel(model, task, streamer, storage, settings, folder);
+      const streamer = new Streamer(plan, { addon, device, storage, settings });
+      return new LoadedModel(task, streamer, storage, settings, checkpoint);
     } catch (error) {
-      await folder[Symbol.asyncDispose]();
+      await checkpoint[Symbol.asyncDispose]();
       throw error;
     }
   }
 
+  /** The language model, for the calls that have made sure that there is one. */
+  get model(): Model {
+    if (this.task.kind === 'tensors') throw new Error('Internal error: not a language model.');
+    return this.task.model;
+  }
+
   /** Fetched on first use, because tensors and token ids need none. */
   async findTokenizer(signal: AbortSignal | undefined): Promise<Tokenizer | undefined> {
-    this.#tokenizer ??= { value: await ifPresent(Tokenizer.load(this.folder.files, signal)) };
+    this.#tokenizer ??= { value: await ifPresent(Tokenizer.load(this.checkpoint.files, signal)) };
     return this.#tokenizer.value;
   }
 
@@ -111,7 +94,7 @@ export class LoadedModel implements AsyncDisposable {
       'Save the tokenizer beside the model, or give token ids (--ids) in place of text.';
     throw new RexError(
       'REX_NOT_FOUND',
-      `${this.folder.files.describe(TOKENIZER_FILE)} does not exist. ${advice}`,
+      `${this.checkpoint.files.describe(TOKENIZER_FILE)} does not exist. ${advice}`,
     );
   }
 
@@ -131,6 +114,9 @@ export class LoadedModel implements AsyncDisposable {
 
   async [Symbol.asyncDispose](): Promise<void> {
     await this.streamer[Symbol.asyncDispose]();
-    await this.folder[Symbol.asyncDispose]();
+    await this.checkpoint[Symbol.asyncDispose]();
+    const [path, trace] = [tracePath(this.settings), this.storage.tracer?.toChromeTrace()];
+    if (path !== undefined && trace !== undefined)
+      await writeFileAtomically(path, [Buffer.from(trace)]);
   }
 }

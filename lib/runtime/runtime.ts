@@ -13,8 +13,9 @@ import { checkGenerateOptions, type GenerateOptions } from './generate-options.j
 import { type FinishReason, generateTokens, type Prompt, type Token } from './generate.js';
 import { LoadedModel } from './loaded-model.js';
 import { type Metrics, Stopwatch } from './metrics.js';
+import type { ArchOptions, Task } from './task.js';
 
-export type LoadOptions = Config & CallOptions;
+export type LoadOptions = Config & CallOptions & ArchOptions;
 
 export interface ModelInfo {
   /** The size of all the model's tensors. */
@@ -67,25 +68,30 @@ export class Runtime implements AsyncDisposable {
 
   /**
    * Reads the model's headers and plans its passes; weights are fetched when they are needed.
-   * @param model A path or URL of a Hugging Face folder, or of a `.safetensors` file in one.
+   * @param model A path or URL of a Hugging Face folder, a converted model or a weights file.
    */
   static async load(model: string | URL, options: LoadOptions = {}): Promise<Runtime> {
-    const { signal, onProgress, ...values } = options;
+    const { signal, onProgress, arch, activation, ...values } = options;
     const settings = resolveSettings([{ source: 'the options', values }]);
-    return Runtime.open(model, settings, { signal, onProgress });
+    return Runtime.open(model, settings, { signal, onProgress, arch, activation });
   }
 
   /** @internal For the command line, whose settings come from more places. */
   static async open(
     model: string | URL,
     settings: Settings,
-    options: CallOptions,
+    options: CallOptions & ArchOptions,
   ): Promise<Runtime> {
     const location: unknown = model instanceof URL ? model.href : model;
     if (typeof location !== 'string' || location.trim() === '') {
       throw new RexError('REX_INVALID_ARGUMENT', 'The model must be a path or a URL.');
     }
     return new Runtime(await LoadedModel.load(location, settings, options));
+  }
+
+  /** @internal */
+  get task(): Task {
+    return this.#loaded.task;
   }
 
   /** Generates a token at a time. Leaving the loop early stops the work. */

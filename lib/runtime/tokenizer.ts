@@ -1,6 +1,6 @@
 import { messageOf, RexError } from '../core/errors.js';
+import type { ModelFiles } from '../formats/checkpoint.js';
 import { readJson } from '../formats/json-file.js';
-import type { Folder } from '../storage/folder.js';
 import { matchReference, type Stages } from './tokenizer-corrections.js';
 
 export const TOKENIZER_FILE = 'tokenizer.json';
@@ -20,7 +20,7 @@ interface LibraryModule {
 export class Tokenizer {
   private constructor(private readonly library: Library) {}
 
-  static async load(folder: Folder, signal?: AbortSignal): Promise<Tokenizer> {
+  static async load(folder: ModelFiles, signal?: AbortSignal): Promise<Tokenizer> {
     const [description, { Tokenizer: Library }] = await Promise.all([
       readJson(folder, TOKENIZER_FILE, signal),
       import('@huggingface/tokenizers') as Promise<LibraryModule>,

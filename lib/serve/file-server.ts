@@ -1,23 +1,30 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import { once } from 'node:events';
-import { constants, type FileHandle, open, realpath, stat } from 'node:fs/promises';
+import { realpath, stat } from 'node:fs/promises';
 import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { isAbsolute, join, relative, sep } from 'node:path';
+import { unescape } from 'node:querystring';
 import { pipeline } from 'node:stream/promises';
 
 import { codeOf, messageOf, RexError } from '../core/errors.js';
 import { MiB } from '../core/sizes.js';
 import { fileError } from '../storage/file-store.js';
+import { STREAM_PATH } from '../storage/websocket-frames.js';
 import { chooseAnswer } from './conditions.js';
+import { Link, type LinkOptions } from './link.js';
+import { openInside } from './open-inside.js';
+import { StreamServer } from './stream-server.js';
 
-export interface ServeOptions {
+export interface ServeOptions extends LinkOptions {
   readonly dir: string;
   readonly host: string;
   /** 0 picks a free one. */
   readonly port: number;
   /** If set, every request must carry it as a bearer token. */
   readonly token?: string | undefined;
+  /** Whether to offer chunks by WebSocket too, as is the default, and at what bandwidth. */
+  readonly stream?: boolean | undefined;
+  readonly streamBandwidth?: number | undefined;
 }
 
 export interface FileServer extends AsyncDisposable {
@@ -45,28 +52,22 @@ function carriesToken({ headers }: IncomingMessage, token: string): boolean {
   return timingSafeEqual(digest(headers.authorization ?? ''), digest(token));
 }
 
-/** Gives nothing for hidden files, or for anything that lies outside `root` once links are followed. */
-async function openInside(root: string, target: string): Promise<FileHandle | undefined> {
-  try {
-    const parts = decodeURIComponent(target.replace(/\?.*/s, '')).split(/[/\\]/);
-    if (parts.some((part) => part.startsWith('.'))) return undefined;
-    const path = await realpath(join(root, ...parts));
-    const inside = relative(root, path);
-    if (isAbsolute(inside) || inside.split(sep)[0] === '..') return undefined;
-    return await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
-  } catch (error) {
-    // A client takes 404 to mean that an optional file is not there, so other faults must differ.
-    if (/^E(ACCES|PERM|IO|[MN]FILE)$/.test(codeOf(error) ?? '')) throw error;
-    return undefined;
-  }
+function pathOf({ url = '' }: IncomingMessage): string {
+  return unescape(url.replace(/\?.*/s, ''));
 }
 
 async function sendFile(
   root: string,
+  link: Link,
   request: IncomingMessage,
   response: ServerResponse,
 ): Promise<void> {
-  await using file = await openInside(root, request.url ?? '');
+  const fault = await link.admit();
+  if (fault !== undefined) {
+    if (fault !== 'silence') refuse(response, fault);
+    return;
+  }
+  await using file = await openInside(root, pathOf(request));
   const stats = await file?.stat({ bigint: true });
   if (!file || !stats?.isFile()) {
     refuse(response, 404);
@@ -93,7 +94,13 @@ async function sendFile(
   });
   if (request.method === 'GET' && answer.length > 0) {
     const body = file.createReadStream({ start, end, highWaterMark: MiB, autoClose: false });
-    await pipeline(body, response, { end: false });
+    async function* carried(parts: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+      for await (const part of parts) {
+        await link.carry(part.length);
+        yield part;
+      }
+    }
+    await pipeline(body, carried, response, { end: false });
     if (body.bytesRead < answer.length) throw new Error('The file shrank.');
   }
   response.end();
@@ -109,19 +116,37 @@ async function realFolder(dir: string): Promise<string> {
 }
 
 /** Serves the files of one folder, by range. */
-export async function serveFolder({ dir, host, port, token }: ServeOptions): Promise<FileServer> {
+export async function serveFolder(options: ServeOptions): Promise<FileServer> {
+  const { dir, host, port, token, stream = true } = options;
+  const link = new Link(options);
   const root = await realFolder(dir);
   const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS }, (request, response) => {
     if (token !== undefined && !carriesToken(request, token)) {
       refuse(response, 401, { 'www-authenticate': 'Bearer' });
     } else if (request.method !== 'GET' && request.method !== 'HEAD') {
       refuse(response, 405, { allow: 'GET, HEAD' });
+    } else if (pathOf(request) === '/health') {
+      response.writeHead(200, { 'content-type': 'application/json' }).end('{"status":"ok"}');
     } else {
-      sendFile(root, request, response).catch((error: unknown) => {
+      sendFile(root, link, request, response).catch((error: unknown) => {
         if (response.headersSent) response.destroy();
         else refuse(response, /^E(ACCES|PERM)$/.test(codeOf(error) ?? '') ? 403 : 500);
       });
     }
+  });
+  const bandwidth = options.streamBandwidth;
+  const streams = new StreamServer(root, bandwidth ? new Link({ ...options, bandwidth }) : link);
+  server.on('upgrade', (request, socket, head) => {
+    const turnAway = (status: number): void => {
+      socket
+        .on('error', () => undefined)
+        .end(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}\r\n\r\n`, () => socket.destroy());
+    };
+    if (token !== undefined && !carriesToken(request, token)) turnAway(401);
+    // Browsers send an origin, and would otherwise let any web page read the folder.
+    else if (request.headers.origin !== undefined) turnAway(403);
+    else if (!stream || pathOf(request) !== `/${STREAM_PATH}`) turnAway(404);
+    else streams.accept(request, socket, head);
   });
   try {
     await once(server.listen(port, host), 'listening');
@@ -137,6 +162,7 @@ export async function serveFolder({ dir, host, port, token }: ServeOptions): Pro
     async [Symbol.asyncDispose]() {
       const closed = once(server.close(), 'close');
       server.closeAllConnections();
+      streams.close();
       await closed;
     },
   };

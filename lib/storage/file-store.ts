@@ -1,7 +1,10 @@
-import { constants, open } from 'node:fs/promises';
-import { join } from 'node:path';
+import { randomUUID } from 'node:crypto';
+import { constants, mkdir, open, readdir, rename, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 
+import { memoised } from '../core/collections.js';
 import { codeOf, messageOf, RexError } from '../core/errors.js';
+import { isRunning } from '../core/processes.js';
 import { MiB } from '../core/sizes.js';
 import type { GetRequest, Store } from './store.js';
 
@@ -26,7 +29,37 @@ export function fileError(error: unknown, path: string): RexError {
   }
 }
 
+/** The file holds either its old content or all of the new. */
+export async function writeFileAtomically(
+  path: string,
+  parts: readonly Uint8Array[],
+): Promise<void> {
+  const temporary = join(dirname(path), `.rex-${process.pid}-${randomUUID()}.tmp`);
+  try {
+    {
+      await using file = await open(temporary, 'wx');
+      for (const part of parts) await file.writeFile(part);
+      await file.sync();
+    }
+    await rename(temporary, path);
+  } catch (error) {
+    await rm(temporary, { force: true });
+    throw fileError(error, path);
+  }
+}
+
+/** Makes the folder, and clears away what writers that were killed left in it. */
+async function prepareFolder(path: string): Promise<void> {
+  await mkdir(path, { recursive: true });
+  for (const name of await readdir(path)) {
+    const pid = /^\.rex-(\d+)-[\da-f-]{36}\.tmp$/.exec(name)?.[1];
+    if (pid !== undefined && !isRunning(Number(pid))) await rm(join(path, name), { force: true });
+  }
+}
+
 export class FileStore implements Store {
+  readonly #prepare = memoised(prepareFolder);
+
   constructor(private readonly root: string) {}
 
   describe(key: string): string {
@@ -40,6 +73,20 @@ export class FileStore implements Store {
       request.signal?.throwIfAborted();
       throw fileError(error, this.describe(key));
     }
+  }
+
+  async put(key: string, bytes: Uint8Array): Promise<void> {
+    const path = this.describe(key);
+    await this.#prepare(dirname(path)).catch((error: unknown) => {
+      throw fileError(error, dirname(path));
+    });
+    await writeFileAtomically(path, [bytes]);
+  }
+
+  async delete(key: string): Promise<void> {
+    await rm(this.describe(key), { force: true }).catch((error: unknown) => {
+      throw fileError(error, this.describe(key));
+    });
   }
 
   close(): Promise<void> {

@@ -3,6 +3,7 @@ import type { Logger } from '../core/logger.js';
 import type { Settings } from '../core/settings.js';
 import { formatSize } from '../core/sizes.js';
 import { quote } from '../core/text.js';
+import type { Tracer } from '../core/trace.js';
 import { withRetries } from './retry.js';
 import { GrowingSink, ScatterSink } from './sinks.js';
 import { type FileInfo, type GetRequest, type Store, TransientError } from './store.js';
@@ -12,22 +13,34 @@ export interface StorageContext {
   readonly settings: Settings['storage'];
   readonly traffic: Traffic;
   readonly logger: Logger;
+  readonly tracer?: Tracer | undefined;
 }
 
 /** One version of a file. A read gives that version's bytes, or fails. */
 export interface PinnedFile {
   readonly address: string;
   readonly size: number;
+  readonly version: string | undefined;
   /** The first bytes, which came with opening it. */
   readonly head: Uint8Array;
   /** Fills `targets`, in order, with the bytes from `offset` on. */
   read(offset: number, targets: readonly Uint8Array[], signal?: AbortSignal): Promise<void>;
 }
 
+export interface Reader {
+  /** Like a pinned file's, but it stops at the file's end, and gives the number of bytes read. */
+  readonly read: (
+    offset: number,
+    targets: readonly Uint8Array[],
+    signal?: AbortSignal,
+  ) => Promise<number>;
+  readonly info: () => FileInfo | undefined;
+}
+
 // Enough to tell a format from an error page or a Git LFS pointer.
 const HEAD_BYTES = 256;
 
-/** Reading from any store: retries, resuming, version pinning and counting, written once. */
+/** Using any store: retries, resuming, version pinning and counting, written once. */
 export class Folder implements AsyncDisposable {
   constructor(
     private readonly store: Store,
@@ -58,8 +71,8 @@ export class Folder implements AsyncDisposable {
     return sink?.bytes() ?? new Uint8Array();
   }
 
-  /** Opens a file for reading by range, and pins the version that it has now. */
-  async open(key: string, signal?: AbortSignal): Promise<PinnedFile> {
+  /** Asks for nothing yet: the first read pins the version. */
+  reader(key: string): Reader {
     const address = this.describe(key);
     let pinned: FileInfo | undefined;
     const checkVersion = (info: FileInfo): void => {
@@ -69,7 +82,7 @@ export class Folder implements AsyncDisposable {
       throw new RexError('REX_FILE_CHANGED', message);
     };
 
-    const read: PinnedFile['read'] = (offset, targets, readSignal) => {
+    const read: Reader['read'] = async (offset, targets, signal) => {
       const sink = new ScatterSink(targets);
       const missing = (): number =>
         Math.min(sink.length, (pinned?.size ?? Infinity) - offset) - sink.filled;
@@ -78,19 +91,26 @@ export class Folder implements AsyncDisposable {
         while (missing() > 0) {
           const before = sink.filled;
           const range = { offset: offset + before, length: missing() };
-          await this.#get(key, { range, signal: readSignal, accept });
+          await this.#get(key, { range, signal, accept });
           if (sink.filled === before && missing() > 0) {
             throw new TransientError(`${address} sent an empty answer`);
           }
         }
       };
-      return this.#retry(fill, readSignal, () => sink.filled);
+      await this.#retry(fill, signal, () => sink.filled);
+      return sink.filled;
     };
+    return { read, info: () => pinned };
+  }
 
+  /** Opens a file for reading by range, and pins the version that it has now. */
+  async open(key: string, signal?: AbortSignal): Promise<PinnedFile> {
+    const address = this.describe(key);
+    const { read, info } = this.reader(key);
     const head = new Uint8Array(HEAD_BYTES);
     await read(0, [head], signal);
-    const size = pinned?.size ?? 0;
-    if (pinned?.version === undefined) {
+    const { size = 0, version } = info() ?? {};
+    if (version === undefined) {
       this.context.logger.warn(
         `${address} has no ETag or Last-Modified, so Rex can notice a change only in its size.`,
       );
@@ -98,6 +118,7 @@ export class Folder implements AsyncDisposable {
     return {
       address,
       size,
+      version,
       head: head.subarray(0, size),
       async read(offset, targets, readSignal) {
         if (offset + new ScatterSink(targets).length > size) {
@@ -108,13 +129,28 @@ export class Folder implements AsyncDisposable {
     };
   }
 
+  async write(key: string, bytes: Uint8Array, signal?: AbortSignal): Promise<void> {
+    checkKey(key);
+    await this.#retry(() => this.store.put?.(key, bytes, signal) ?? this.#refuseChange(), signal);
+  }
+
+  async remove(key: string, signal?: AbortSignal): Promise<void> {
+    checkKey(key);
+    await this.#retry(() => this.store.delete?.(key, signal) ?? this.#refuseChange(), signal);
+  }
+
   [Symbol.asyncDispose](): Promise<void> {
     return this.store.close();
   }
 
+  #refuseChange(): never {
+    throw new RexError('REX_UNSUPPORTED', `${this.describe()} can only be read.`);
+  }
+
   async #get(key: string, request: GetRequest): Promise<void> {
     checkKey(key);
-    const { traffic } = this.context;
+    const { traffic, tracer } = this.context;
+    const start = performance.now();
     const reserved = request.range?.length ?? 0;
     traffic.reserve(reserved);
     traffic.requests++;
@@ -133,6 +169,7 @@ export class Folder implements AsyncDisposable {
     try {
       await this.store.get(key, { ...request, accept });
     } finally {
+      tracer?.record('fetch', start, { file: key, ...request.range });
       // A body that was broken off or abandoned may have been sent in full, so it still counts.
       if (!wasAnswered && !request.signal?.aborted) traffic.refund(reserved);
     }
@@ -145,9 +182,14 @@ export class Folder implements AsyncDisposable {
   ): Promise<void> {
     const { settings, traffic, logger } = this.context;
     return withRetries(attempt, {
-      maxAttempts: settings.retryMaxAttempts,
+      settings,
       signal,
       progress,
+      giveUp(error, attempts) {
+        const advice = 'Check the server and the link, or raise storage.retryMaxAttempts.';
+        const message = `${error.message}; gave up after attempt ${attempts}. ${advice}`;
+        return new RexError(error.code, message, { cause: error });
+      },
       onRetry(error, waitMs) {
         traffic.retries++;
         if (error.throttleMs !== undefined) traffic.throttles++;
@@ -158,7 +200,7 @@ export class Folder implements AsyncDisposable {
 }
 
 /** Keys come from untrusted files, and must not lead out of the folder. */
-function checkKey(key: string): void {
+export function checkKey(key: string): void {
   if (key.split(/[/\\]/).some((part) => /^\.{0,2}$|\0/.test(part))) {
     throw new RexError(
       'REX_BAD_FILE',

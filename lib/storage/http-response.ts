@@ -32,10 +32,10 @@ function retryAfterMs(head: ResponseHead): number | undefined {
   return Number.isNaN(wait) ? undefined : Math.max(0, wait);
 }
 
-function statusError(head: ResponseHead, address: string): RexError {
+export function statusError(head: ResponseHead, address: string): RexError {
   const { status } = head;
   const answer = `${address} answered ${status} ${STATUS_CODES[status] ?? ''}`.trimEnd();
-  const tokenAdvice = 'Set REX_AUTH_TOKEN (storage.authToken) to a token that may read it.';
+  const tokenAdvice = 'Set REX_AUTH_TOKEN (storage.authToken) to a token that has access.';
   if (TRANSIENT_STATUSES.has(status)) {
     const throttleMs = retryAfterMs(head) ?? (status === 429 || status === 503 ? 0 : undefined);
     return new TransientError(answer, { throttleMs });
@@ -53,6 +53,11 @@ function statusError(head: ResponseHead, address: string): RexError {
   }
   if (status === 403) return new RexError('REX_PERMISSION_DENIED', `${answer}. ${tokenAdvice}`);
   return new RexError('REX_STORAGE', `${answer}. Check the URL and the server.`);
+}
+
+export function htmlPageError(address: string): RexError {
+  const advice = 'Use the address of the raw files, not of a web page about them or a login page.';
+  return new RexError('REX_BAD_FILE', `${address} is an HTML page, not a model file. ${advice}`);
 }
 
 function rangeError(address: string, problem: string): RexError {
@@ -107,7 +112,7 @@ export function interpret(head: ResponseHead, range: ByteRange | undefined, addr
   const size = declared === undefined ? undefined : Number(declared);
   if (range && !(range.offset === 0 && size !== undefined && size <= range.length)) {
     const isPage = header(head, 'content-type')?.includes('text/html');
-    throw rangeError(address, isPage ? 'is an HTML page, not a file' : 'ignores Range requests');
+    throw isPage ? htmlPageError(address) : rangeError(address, 'ignores Range requests');
   }
   return { info: { size, version }, wanted: { offset: 0, length: size ?? Infinity } };
 }

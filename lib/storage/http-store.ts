@@ -1,16 +1,15 @@
-import { unescape } from 'node:querystring';
-
 import { Agent, type Dispatcher } from 'undici';
 
 import { Deferred, onAbort } from '../core/async.js';
-import { codeOf, messageOf, RexError } from '../core/errors.js';
+import { RexError } from '../core/errors.js';
 import { VERSION } from '../core/package.js';
 import type { Settings } from '../core/settings.js';
 import { KiB } from '../core/sizes.js';
 import { reusingConnector } from './connector.js';
-import { header, interpret, type ResponseHead } from './http-response.js';
+import { header, interpret, type ResponseHead, statusError } from './http-response.js';
+import { authorizationFor, networkError } from './network.js';
 import { pour } from './sinks.js';
-import { type GetRequest, type Store, TransientError } from './store.js';
+import { type GetRequest, type Store } from './store.js';
 
 const REDIRECT_STATUSES = new Set([301, 302, 303, 307, 308]);
 const MOST_REDIRECTS = 10;
@@ -19,6 +18,12 @@ const MOST_DRAINED_BYTES = 64 * KiB;
 
 /** What to do with a response's body. A chunk's memory is used again after the call. */
 type BodyReader = (chunk: Uint8Array) => void;
+
+interface Request {
+  readonly method: 'GET' | 'PUT' | 'DELETE';
+  readonly headers?: ResponseHead['headers'];
+  readonly body?: Uint8Array;
+}
 
 /** Files under one `http(s)://` folder. A query on the folder's URL goes with every request. */
 export class HttpStore implements Store {
@@ -54,24 +59,49 @@ export class HttpStore implements Store {
       }
     } catch (error) {
       request.signal?.throwIfAborted();
-      throw error instanceof RexError ? error : this.#networkError(error, address);
+      throw networkError(error, address, this.#hasAnswered);
     }
+  }
+
+  put(key: string, bytes: Uint8Array, signal?: AbortSignal): Promise<void> {
+    return this.#change(key, { method: 'PUT', body: bytes }, signal);
+  }
+
+  delete(key: string, signal?: AbortSignal): Promise<void> {
+    return this.#change(key, { method: 'DELETE' }, signal);
   }
 
   close(): Promise<void> {
     return this.#agent.destroy();
   }
 
+  async #change(key: string, request: Request, signal: AbortSignal | undefined): Promise<void> {
+    const address = this.describe(key);
+    try {
+      await this.#exchange(new URL(address + this.#base.search), request, signal, (head) => {
+        const { status } = head;
+        if (status < 300 || (request.method === 'DELETE' && status === 404)) return undefined;
+        if (status !== 405 && status !== 501) throw statusError(head, address);
+        const advice = 'Write to a local folder, and upload that.';
+        throw new RexError(
+          'REX_UNSUPPORTED',
+          `${address} does not take ${request.method}. ${advice}`,
+        );
+      });
+    } catch (error) {
+      signal?.throwIfAborted();
+      throw networkError(error, address, this.#hasAnswered);
+    }
+  }
+
   async #getOrRedirect(url: URL, request: GetRequest, address: string): Promise<URL | undefined> {
     const { range, signal } = request;
     const headers = {
-      'user-agent': `rex/${VERSION}`,
       'accept-encoding': 'identity',
       range: range && `bytes=${range.offset}-${range.offset + range.length - 1}`,
-      authorization: url.origin === this.#base.origin ? this.#authorization : undefined,
     };
     let next: URL | undefined;
-    await this.#exchange(url, headers, signal, (head) => {
+    await this.#exchange(url, { method: 'GET', headers }, signal, (head) => {
       const location = REDIRECT_STATUSES.has(head.status) ? header(head, 'location') : undefined;
       if (location !== undefined) {
         next = redirectTarget(location, url, address);
@@ -92,7 +122,7 @@ export class HttpStore implements Store {
   /** One request, through undici's lowest interface: bytes go from the socket to their reader. */
   async #exchange(
     url: URL,
-    headers: ResponseHead['headers'],
+    request: Request,
     signal: AbortSignal | undefined,
     onHead: (head: ResponseHead) => BodyReader | undefined,
   ): Promise<void> {
@@ -120,8 +150,13 @@ export class HttpStore implements Store {
     using _listener = onAbort(signal, () => {
       fail(signal?.reason);
     });
+    const headers = {
+      ...request.headers,
+      'user-agent': `rex/${VERSION}`,
+      authorization: url.origin === this.#base.origin ? this.#authorization : undefined,
+    };
     this.#agent.dispatch(
-      { origin: url.origin, path: url.pathname + url.search, method: 'GET', headers },
+      { ...request, origin: url.origin, path: url.pathname + url.search, headers },
       {
         onRequestStart: (controller) => {
           active = controller;
@@ -151,31 +186,6 @@ export class HttpStore implements Store {
     );
     await outcome.promise;
   }
-
-  #networkError(cause: unknown, address: string): RexError {
-    const reason = messageOf(cause).trim().split('\n', 1).join();
-    // A server that has never been reached is more likely a mistyped URL than a passing fault.
-    const neverConnected =
-      /^(ECONNREFUSED|ENOTFOUND|EAI_AGAIN|E(HOST|NET)UNREACH|UND_ERR_CONNECT_TIMEOUT)$|SSL|TLS|CERT|SIGNATURE/;
-    if (!this.#hasAnswered && neverConnected.test(codeOf(cause) ?? '')) {
-      const advice = 'Check the URL, and that the server is running.';
-      return new RexError(
-        'REX_STORAGE',
-        `Cannot connect to ${this.#base.origin} (${reason}). ${advice}`,
-        { cause },
-      );
-    }
-    return new TransientError(`Reading ${address} failed (${reason})`, { cause });
-  }
-}
-
-function authorizationFor(
-  { username, password }: URL,
-  token: string | undefined,
-): string | undefined {
-  if (token !== undefined) return `Bearer ${token.trim().replace(/^bearer\s+/i, '')}`;
-  if (username === '' && password === '') return undefined;
-  return `Basic ${Buffer.from(unescape(`${username}:${password}`)).toString('base64')}`;
 }
 
 function redirectTarget(location: string, from: URL, address: string): URL {

@@ -1,7 +1,6 @@
 // The files that a user names on the command line.
-import { randomUUID } from 'node:crypto';
-import { access, constants, open, readFile, rename, rm, stat } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { access, constants, readFile, stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
 import { addAbortSignal } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 
@@ -28,23 +27,4 @@ export async function checkWritable(path: string): Promise<void> {
   });
   const existing = await stat(path).catch(() => undefined);
   if (existing && !existing.isFile()) throw fileError(new Error('it is not a regular file'), path);
-}
-
-/** The file holds either its old content or all of the new. */
-export async function writeFileAtomically(
-  path: string,
-  parts: readonly Uint8Array[],
-): Promise<void> {
-  const temporary = join(dirname(path), `.rex-${randomUUID()}.tmp`);
-  try {
-    {
-      await using file = await open(temporary, 'wx');
-      for (const part of parts) await file.writeFile(part);
-      await file.sync();
-    }
-    await rename(temporary, path);
-  } catch (error) {
-    await rm(temporary, { force: true });
-    throw fileError(error, path);
-  }
 }

@@ -36,6 +36,10 @@ export interface Store {
    * settled, it never touches the sink again.
    */
   get(key: string, request: GetRequest): Promise<void>;
+  /** One attempt. The file holds either its old content or all of the new. */
+  put?(key: string, bytes: Uint8Array, signal?: AbortSignal): Promise<void>;
+  /** One attempt. A file that is not there is no error. */
+  delete?(key: string, signal?: AbortSignal): Promise<void>;
   close(): Promise<void>;
 }
 

@@ -1,7 +1,5 @@
 #include "binding/read_program.h"
 
-#include <ATen/ScalarOps.h>
-
 #include "binding/values.h"
 #include "engine/dtype.h"
 #include "engine/interpreter.h"
@@ -19,24 +17,34 @@ struct Context {
   bool isWritten;
 };
 
-// PyTorch's own rule for `tensor * 2`: the number takes no part in choosing the result's dtype.
-at::Tensor numberAsTensor(Napi::Value value) {
-  at::Tensor tensor = c10::scalar_to_tensor(readNumber(value).toScalar());
-  tensor.unsafeGetTensorImpl()->set_wrapped_number(true);
-  return tensor;
+std::optional<c10::ScalarType> readOptionalDtype(Napi::Value value) {
+  if (value.IsUndefined()) return std::nullopt;
+  return dtypeNamed(readString(value, "a dtype"));
+}
+
+// Besides plain numbers: booleans, 64-bit integers, and floats that happen to be whole.
+c10::Scalar readScalar(Napi::Value value) {
+  if (value.IsBoolean()) return value.As<Napi::Boolean>().Value();
+  if (value.IsObject())
+    return readNumber(value.As<Napi::Object>().Get("value")).toScalar().toDouble();
+  if (!value.IsBigInt()) return readNumber(value).toScalar();
+  bool isExact = false;
+  const int64_t integer = value.As<Napi::BigInt>().Int64Value(&isExact);
+  TORCH_CHECK(isExact, "the value does not fit in 64 bits");
+  return integer;
 }
 
 c10::IValue readConstant(Napi::Value value, const c10::Type& type) {
   switch (type.kind()) {
     case c10::TypeKind::TensorType:
-      return numberAsTensor(value);
+      return numberAsTensor(readScalar(value));
     case c10::TypeKind::NumberType:
-      return value.IsBoolean() ? c10::IValue(value.As<Napi::Boolean>().Value()) : readNumber(value);
+      return readScalar(value);
     case c10::TypeKind::IntType:
     case c10::TypeKind::SymIntType:
-      return readInteger(value, "the value");
+      return value.IsBigInt() ? readScalar(value).toLong() : readInteger(value, "the value");
     case c10::TypeKind::FloatType:
-      return readNumber(value).toScalar().toDouble();
+      return readScalar(value).toDouble();
     case c10::TypeKind::BoolType:
       TORCH_CHECK(value.IsBoolean(), "the value must be a boolean");
       return value.As<Napi::Boolean>().Value();
@@ -44,25 +52,30 @@ c10::IValue readConstant(Napi::Value value, const c10::Type& type) {
       return readString(value, "the value");
     case c10::TypeKind::ScalarTypeType:
       return dtypeNamed(readString(value, "a dtype"));
+    case c10::TypeKind::MemoryFormatType:
+      return static_cast<int64_t>(
+          readIndex(value, static_cast<size_t>(c10::MemoryFormat::NumOptions), "a memory format"));
+    case c10::TypeKind::LayoutType:
+      TORCH_CHECK(readInteger(value, "a layout") == 0, "only dense tensors are supported");
+      return c10::kStrided;
     default:
       TORCH_CHECK(false, "arguments of type ", type.str(), " are not supported");
   }
 }
 
-Operand readReference(Napi::Object reference, const Context& context) {
+Operand readReference(Napi::Object reference, const c10::Type& type, const Context& context) {
   const std::string kind = readString(reference.Get("kind"), "an operand's kind");
   if (kind == "value") {
     const Register index =
         readIndex(reference.Get("id"), context.program.registerCount, "a register");
-    return {RegisterOperand{index}};
+    return {RegisterOperand{index, type.kind()}};
   }
   if (kind == "view") {
     TORCH_CHECK(!context.isWritten, "weights are read-only");
     const size_t index = readSize(reference.Get("index"), "a view's index");
-    const Napi::Value dtype = reference.Get("dtype");
-    if (dtype.IsUndefined()) return {WeightOperand{index, std::nullopt}};
-    return {WeightOperand{index, dtypeNamed(readString(dtype, "a dtype"))}};
+    return {WeightOperand{index, readOptionalDtype(reference.Get("dtype"))}};
   }
+  if (kind == "float") return {readConstant(reference, type)};
   if (kind == "scratch") return {ScratchOperand{}};
   TORCH_CHECK(kind == "device", "unknown kind of operand: ", kind);
   return {c10::IValue(context.device)};
@@ -74,7 +87,8 @@ Operand readOperand(Napi::Value value, const c10::TypePtr& type, const Context& 
     if (value.IsNull()) return {c10::IValue()};
     return readOperand(value, optional->getElementType(), context);
   }
-  if (value.IsObject() && !value.IsArray()) return readReference(value.As<Napi::Object>(), context);
+  if (value.IsObject() && !value.IsArray())
+    return readReference(value.As<Napi::Object>(), *type, context);
   if (const auto list = type->cast<c10::ListType>()) {
     const c10::TypePtr& itemType = list->getElementType();
     auto items = readList(value, "the value",
@@ -123,7 +137,7 @@ Call readCall(Napi::Object call, const Program& program, c10::Device device) {
     const c10::OperatorHandle op = findOperator(name);
     return {op, readOperands(call, op.schema(), program, device),
             readRegisters(call.Get("results"), program),
-            readRegisters(call.Get("releases"), program)};
+            readRegisters(call.Get("releases"), program), readOptionalDtype(call.Get("autocast"))};
   } catch (const c10::Error& error) {
     TORCH_CHECK(false, name, ": ", describe(error));
   }

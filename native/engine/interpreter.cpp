@@ -1,8 +1,11 @@
 #include "engine/interpreter.h"
 
+#include <ATen/autocast_mode.h>
 #include <ATen/ops/empty.h>
 #include <c10/core/InferenceMode.h>
 #include <c10/util/overloaded.h>
+
+#include "engine/operators.h"
 
 namespace rex {
 namespace {
@@ -15,6 +18,33 @@ at::Tensor onHost(const at::Tensor& tensor) {
   if (tensor.is_meta()) return at::empty(tensor.sizes(), tensor.scalar_type()).zero_();
   return tensor.cpu().contiguous();
 }
+
+c10::IValue fitted(const c10::IValue& value, c10::TypeKind wanted) {
+  if (value.isScalar() && wanted == c10::TypeKind::TensorType)
+    return numberAsTensor(value.toScalar());
+  if (value.isInt() && wanted == c10::TypeKind::FloatType) return value.toScalar().toDouble();
+  return value;
+}
+
+// Turns CPU autocast on for this thread while it lives, if it is given a dtype.
+class Autocast {
+ public:
+  explicit Autocast(std::optional<c10::ScalarType> dtype) : isOn_(dtype) {
+    if (!isOn_) return;
+    // Its cache goes by address, and the pool puts many weights at one.
+    at::autocast::set_autocast_cache_enabled(false);
+    at::autocast::set_autocast_dtype(at::kCPU, *dtype);
+    at::autocast::set_autocast_enabled(at::kCPU, true);
+  }
+  ~Autocast() {
+    if (isOn_) at::autocast::set_autocast_enabled(at::kCPU, false);
+  }
+  Autocast(const Autocast&) = delete;
+  Autocast& operator=(const Autocast&) = delete;
+
+ private:
+  bool isOn_;
+};
 
 }  // namespace
 
@@ -68,7 +98,10 @@ void Interpreter::runCall(const Call& call, Frame& frame) {
   scratchUsed_ = 0;
   for (const Operand& operand : call.operands) stack_.push_back(evaluate(operand, frame));
   unreadViews_ = unreadViews_.subspan(viewsUsed_);
-  call.op.callBoxed(stack_);
+  {
+    const Autocast autocast(call.autocast);
+    call.op.callBoxed(stack_);
+  }
   storeResults(call, frame);
   for (const Register index : call.releases) frame.set(index, {});
 }
@@ -76,7 +109,9 @@ void Interpreter::runCall(const Call& call, Frame& frame) {
 c10::IValue Interpreter::evaluate(const Operand& operand, const Frame& frame) {
   return std::visit(
       c10::overloaded([](const c10::IValue& constant) { return constant; },
-                      [&](const RegisterOperand& source) { return frame.get(source.index); },
+                      [&](const RegisterOperand& source) {
+                        return fitted(frame.get(source.index), source.wanted);
+                      },
                       [&](const WeightOperand& weight) { return c10::IValue(loadWeight(weight)); },
                       [&](const ScratchOperand&) {
                         return c10::IValue(

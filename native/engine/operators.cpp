@@ -1,5 +1,7 @@
 #include "engine/operators.h"
 
+#include <ATen/ScalarOps.h>
+
 #include <algorithm>
 #include <string_view>
 
@@ -26,6 +28,12 @@ c10::OperatorHandle findOperator(const std::string& fullName) {
   const auto op = c10::Dispatcher::singleton().findSchema({name, overload});
   TORCH_CHECK(op, "libtorch has no such operator");
   return *op;
+}
+
+at::Tensor numberAsTensor(const c10::Scalar& number) {
+  at::Tensor tensor = c10::scalar_to_tensor(number);
+  tensor.unsafeGetTensorImpl()->set_wrapped_number(true);
+  return tensor;
 }
 
 }  // namespace rex

@@ -10,4 +10,7 @@ namespace rex {
 // it does anything but compute.
 c10::OperatorHandle findOperator(const std::string& fullName);
 
+// PyTorch's own rule for `tensor * 2`: the number takes no part in choosing the result's dtype.
+at::Tensor numberAsTensor(const c10::Scalar& number);
+
 }  // namespace rex

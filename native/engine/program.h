@@ -23,6 +23,8 @@ struct ScratchOperand {};
 
 struct RegisterOperand {
   Register index;
+  // The type that the operator takes, to which a computed size may have to be converted.
+  c10::TypeKind wanted;
 };
 
 struct ListOperand {
@@ -42,6 +44,8 @@ struct Call {
   std::vector<Register> results;
   // Registers that no later call reads.
   std::vector<Register> releases;
+  // Set if the call runs as under torch.autocast("cpu", dtype).
+  std::optional<c10::ScalarType> autocast;
 };
 
 struct Program {

@@ -101,7 +101,7 @@ describe('rex run', () => {
       npyOut,
       '--json',
     ]);
-    expectClose(decodeNpy(readFileSync(npyOut), 'x').data, logits);
+    expectClose((await decodeNpy(readFileSync(npyOut), 'x')).data, logits);
     expect(JSON.parse(stdout).outputs).to.deep.equal({
       logits: { dtype: 'float32', shape: [1, 90, 320] },
     });
@@ -208,7 +208,7 @@ describe('rex embed', () => {
         ['embed', folder, '--input', input, '--output', output],
         options,
       );
-      expectClose(decodeNpy(readFileSync(output), 'x').data, expected);
+      expectClose((await decodeNpy(readFileSync(output), 'x')).data, expected);
       expect(stderr).to.match(/Cut 1 of 4 texts to the model's limit of 24 tokens/);
     }
   });
@@ -242,8 +242,16 @@ describe('commands that do no inference', () => {
   onLinux('never load libtorch', async () => {
     const report = `process.on('exit', () => console.error(require('fs').readFileSync('/proc/self/maps', 'utf8').includes('libtorch')))`;
     const env = { NODE_OPTIONS: `--require "${fileWith('report.cjs', report)}"` };
+    const converted = scratchFolder();
     const loadsLibtorch = async (run) => (await run).stderr.trim().split('\n').at(-1);
-    for (const args of [['--help'], ['setup'], ['doctor']])
+    for (const args of [
+      ['--help'],
+      ['setup'],
+      ['doctor'],
+      ['convert', DEMO_MODEL, '-o', converted],
+      ['validate', converted, '--deep'],
+      ['inspect', converted],
+    ])
       expect(await loadsLibtorch(rex(args, { env })), args[0]).to.equal('false');
 
     const server = startRex(['serve', '--dir', DEMO_MODEL, '--port', '0'], { env });

@@ -39,7 +39,7 @@ describe('rex gives one clear error, and exit code 1, for', () => {
       /config.json does not exist.*A model is a folder/,
     ],
     'an unknown scheme': [() => 'ftp://127.0.0.1/model', /cannot read ftp:\/\/ URLs/],
-    'another format': [() => 'model.gguf', /cannot read .*model.gguf. Give a Hugging Face folder/],
+    'another format': [() => 'LICENSE', /LICENSE is in no format that Rex knows/],
     401: [
       async () => (await startRexServe(reference(MODEL).folder, ['--token', 'x'])).url,
       /401 Unauthorized. Set REX_AUTH_TOKEN/,
@@ -48,7 +48,11 @@ describe('rex gives one clear error, and exit code 1, for', () => {
       async () => `${await serving()}/wrong`,
       /wrong\/config.json answered 404 Not Found. Check the URL/,
     ],
-    'an HTML page for the config': [() => serving(() => page), /config.json is an HTML page/],
+    'an HTML page for everything': [() => serving(() => page), /is an HTML page.*raw files/],
+    'an HTML page for the config': [
+      () => serving(({ path }) => (path === '/config.json' ? page : undefined)),
+      /config.json is an HTML page/,
+    ],
     'an HTML page for the weights': [
       () => serving(({ range }) => range && page),
       /model.safetensors is an HTML page/,

@@ -24,7 +24,7 @@ describe('settings', () => {
       dtype: 'float16',
     };
     const settings = resolve({ cache: { maxLocalFractionOfModel: 0.3, policy: undefined } }, file);
-    expect(settings.cache).to.deep.equal({
+    expect(settings.cache).to.include({
       maxMemoryCacheBytes: 200e6,
       maxLocalFractionOfModel: 0.3,
       policy: 'optimal',
@@ -39,6 +39,40 @@ describe('settings', () => {
     expect(cache.maxMemoryCacheBytes / process.availableMemory()).to.be.within(0.3, 0.7);
   });
 
+  it('take a preset as the lowest layer', () => {
+    const { storage, scheduler } = resolve(
+      { storage: { maxConcurrentFetches: 2 } },
+      { preset: 'debug' },
+    );
+    expect([storage.maxConcurrentFetches, scheduler.enablePrefetch]).to.deep.equal([2, false]);
+    expect(resolve({ preset: 'throughput' }).scheduler.maxActivationBytes).to.equal(2 ** 30);
+  });
+
+  it("take the original's flat keys and variables", async () => {
+    setEnvironment({
+      REX_ENABLE_STREAMING: '0',
+      REX_CACHE_POLICY: 'lfu',
+      REX_STORAGE_BACKEND: 'streaming_ws',
+    });
+    const settings = resolve({
+      storage_base_url: 'x',
+      cache_enforce_invariant: false,
+      debug: true,
+    });
+    expect(settings.storage).to.include({
+      baseUrl: 'x',
+      enableStreaming: false,
+      backendType: 'streaming_ws',
+    });
+    expect(settings.cache).to.include({ policy: 'lfu', maxLocalFractionOfModel: 1 });
+    expect(settings.observability.logLevel).to.equal('debug');
+    await expectError(
+      () => resolve({ cache_max_disk_cache_bytes: 1 }),
+      'REX_UNSUPPORTED',
+      /no disk cache/,
+    );
+  });
+
   const mistakes = [
     [
       { cache: { maxMemoryCacheByte: 1 } },
@@ -46,7 +80,7 @@ describe('settings', () => {
     ],
     [{ authToken: 'x' }, /mean "storage.authToken"/],
     [{ cache: { maxMemoryCacheBytes: '12 bananas' } }, /must be a size.*not "12 bananas"/],
-    [{ cache: { maxMemoryCacheBytes: 0 } }, /above zero/],
+    [{ cache: { maxMemoryCacheBytes: '0MB' } }, /above zero/],
     [{ cache: { maxLocalFractionOfModel: 40 } }, /at most 1, not 40/],
     [{ cache: { maxLocalFractionOfModel: NaN } }, /not NaN/],
     [{ cache: { policy: 'random' } }, /must be optimal/],

@@ -49,7 +49,7 @@ describe('Hugging Face folders', () => {
   it('may keep their weights at another base URL', async () => {
     const [folder, elsewhere] = [copyOf(SINGLE), scratchFolder()];
     renameSync(join(folder, 'model.safetensors'), join(elsewhere, 'model.safetensors'));
-    await expectError(load(folder), 'REX_NOT_FOUND', /neither model.safetensors nor/);
+    await expectError(load(folder), 'REX_NOT_FOUND', /has none of model.safetensors, /);
     await expectTokensOf(SINGLE, folder, {
       storage: { baseUrl: (await startServer(elsewhere)).url },
     });
@@ -141,6 +141,6 @@ describe('Hugging Face folders', () => {
     rmSync(
       join(folder, JSON.parse(readFileSync(join(folder, INDEX))).weight_map['lm_head.weight']),
     );
-    await expectError(load(folder), 'REX_NOT_FOUND', /model-0000\d-of/);
+    await expectError(load(folder), 'REX_BAD_FILE', /model-0000\d-of.* is missing/);
   });
 });

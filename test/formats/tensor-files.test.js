@@ -87,10 +87,10 @@ describe('safetensors', () => {
 });
 
 describe('.npy', () => {
-  it('reads what NumPy wrote, in either order', () => {
+  it('reads what NumPy wrote, in either order', async () => {
     for (const dtype of DTYPES)
-      expect(decodeNpy(sample(`${dtype}.npy`), 'x')).to.deep.equal(counting(dtype));
-    expect(decodeNpy(sample('column-major.npy'), 'x')).to.deep.equal(counting('int32'));
+      expect(await decodeNpy(sample(`${dtype}.npy`), 'x')).to.deep.equal(counting(dtype));
+    expect(await decodeNpy(sample('column-major.npy'), 'x')).to.deep.equal(counting('int32'));
   });
 
   it('writes what NumPy reads', async () => {

@@ -32,7 +32,7 @@ async function expectEmbeddings(url, { texts, embeddings }) {
   const [input, output] = ['texts.txt', 'vectors.npy'].map((name) => join(scratchFolder(), name));
   writeFileSync(input, texts.join('\n'));
   const { metrics } = await rexJson(['embed', url, '--input', input, '--output', output]);
-  const { shape, data } = decodeNpy(readFileSync(output), output);
+  const { shape, data } = await decodeNpy(readFileSync(output), output);
   expect(shape).to.deep.equal([texts.length, 384]);
   for (const [row, expected] of embeddings.entries()) {
     expect(cosine(data.subarray(row * 384, (row + 1) * 384), expected)).to.be.at.least(0.9999);

@@ -28,3 +28,9 @@ def greedy(model: torch.nn.Module, prompt: list[int], count: int) -> list[int]:
     mask = torch.ones_like(ids)
     output = model.generate(ids, attention_mask=mask, max_new_tokens=count, do_sample=False)
     return output[0, len(prompt) :].tolist()
+
+
+def described(tensor: torch.Tensor) -> dict:
+    """A tensor as Rex takes one. Half-precision values are given as the numbers that they are."""
+    dtype = str(tensor.dtype).removeprefix("torch.")
+    return {"dtype": dtype, "shape": list(tensor.shape), "data": tensor.flatten()}

@@ -12,6 +12,7 @@ OFFLINE = {
     "HF_HUB_DISABLE_PROGRESS_BARS": "1",
     "TRANSFORMERS_VERBOSITY": "error",
     "TQDM_DISABLE": "1",
+    "PYTHONWARNINGS": "ignore",
     "PYTHONDONTWRITEBYTECODE": "1",
 }
 
@@ -25,7 +26,10 @@ def run(script: str, output: Path, **environment: str) -> None:
 if __name__ == "__main__":
     root = Path(sys.argv[1]).resolve()
     run("llama.py", root / "llama-5")
-    run("llama.py", root / "llama-4", PYTHONPATH=str(Path(sys.prefix) / "transformers4"))
+    run("llama.py", root / "llama-4", PYTHONPATH=str(Path(sys.prefix) / "older"))
     run("bert.py", root / "bert")
     run("trained.py", root / "trained")
     run("samples.py", root / "samples")
+    run("exports.py", root / "exports")
+    run("checkpoints.py", root / "checkpoints", KERAS_BACKEND="jax", JAX_PLATFORMS="cpu")
+    run("original.py", root / "original")

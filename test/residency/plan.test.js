@@ -4,13 +4,12 @@ import fc from 'fast-check';
 import { resolveSettings } from '#lib/core/config.js';
 import { int64Tensor } from '#lib/core/tensor.js';
 import { useAddon } from '#lib/engine/setup/set-up.js';
-import { HuggingFaceFolder } from '#lib/formats/hugging-face.js';
-import { readSentenceRecipe } from '#lib/formats/sentence-transformers.js';
-import { findArchitecture } from '#lib/models/architectures.js';
+import { openCheckpoint } from '#lib/formats/open-checkpoint.js';
 import { AdaptiveConcurrency } from '#lib/residency/concurrency.js';
 import { makePlan } from '#lib/residency/plan.js';
 import { Ring } from '#lib/residency/ring.js';
 import { Streamer } from '#lib/residency/streamer.js';
+import { findTask } from '#lib/runtime/task.js';
 
 import { disposeLater } from '../support/cleanup.js';
 import { storageContext } from '../support/folders.js';
@@ -19,13 +18,12 @@ import { budgetOf, reference, smallestBudget } from '../support/references.js';
 
 async function planner(name) {
   const storage = storageContext();
-  const folder = disposeLater(await HuggingFaceFolder.open(reference(name).folder, storage));
-  const [config, tensors] = [await folder.readConfig(), await folder.indexTensors()];
-  const source = { config, dtype: 'float32', hasTensor: (tensor) => tensors.has(tensor) };
-  const { graph } = findArchitecture(config).define(source, await readSentenceRecipe(folder.files));
+  const checkpoint = disposeLater(await openCheckpoint(reference(name).folder, storage));
+  const { model } = await findTask(checkpoint, resolveSettings([]), {});
   return {
     storage,
-    plan: (values) => makePlan(graph, tensors, resolveSettings([{ source: 'a test', values }])),
+    plan: (values) =>
+      makePlan(model.graph, checkpoint.tensors, resolveSettings([{ source: 'a test', values }])),
   };
 }
 
@@ -73,7 +71,7 @@ describe('the plan', () => {
       const { plan, storage } = await planner(name);
       const addon = await useAddon({ logger: storage.logger, storage: storage.settings });
       const streamer = disposeLater(
-        new Streamer(plan({}), { addon, device: 'meta', storage, enablePrefetch: true }),
+        new Streamer(plan({}), { addon, device: 'meta', storage, settings: resolveSettings([]) }),
       );
       const ones = int64Tensor([1, 1, 1], [1, 3]);
       const inputs = {

@@ -15,8 +15,14 @@ async function withGenerationConfig(changes) {
 }
 
 describe('Runtime', () => {
-  it('is all that the package exports, with its two shortcuts and its error', async () => {
-    expect(Object.keys(rex)).to.have.members(['RexError', 'Runtime', 'loadModel', 'runInference']);
+  it('is all that the package exports, with its shortcuts, its error and defineModel', async () => {
+    expect(Object.keys(rex)).to.have.members([
+      'RexError',
+      'Runtime',
+      'defineModel',
+      'loadModel',
+      'runInference',
+    ]);
     const { folder, prompt, logits } = reference(RANDOM);
     const data = BigInt64Array.from(prompt, BigInt);
     const { outputs } = await rex.runInference(folder, {

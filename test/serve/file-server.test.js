@@ -91,6 +91,13 @@ describe('the file server', () => {
     expect((await ask('/digits', {}, 'PUT')).status).to.equal(405);
   });
 
+  it('can play a faulty link, and still says that it is healthy', async () => {
+    const { ask } = await serve({ faultErrorRate: 1, faultErrorStatus: 503, latency: 1 });
+    expect((await ask('/digits')).status).to.equal(503);
+    expect((await ask('/health')).body).to.equal('{"status":"ok"}');
+    expect((await (await serve({ bandwidth: 0.01 })).ask('/digits')).body).to.equal('0123456789');
+  });
+
   it('can require a token', async () => {
     const { ask } = await serve({ token: 'secret' });
     expect((await ask('/digits')).status).to.equal(401);

@@ -97,6 +97,19 @@ for (const [name, test, locate] of STORES) {
       expect(traffic).to.include({ requests: 2, bytesFetched: 1256 });
     });
 
+    test('writes, replaces and removes files, or says that it cannot', async () => {
+      const { folder } = await storeWith({});
+      if (name === 'rex serve')
+        return void (await expectError(folder.write('a', CONTENT), 'REX_UNSUPPORTED', /PUT/));
+      for (const content of [CONTENT, Buffer.from('short')]) {
+        await folder.write('new/a b', content);
+        expect(content.equals(await folder.readFile('new/a b', 1e7))).to.equal(true);
+      }
+      await folder.remove('new/a b');
+      await folder.remove('new/a b');
+      await expectError(folder.open('new/a b'), 'REX_NOT_FOUND');
+    });
+
     test('rejects with the reason for an abort', async () => {
       const file = await (await storeWith({ file: CONTENT })).folder.open('file');
       const controller = new AbortController();

@@ -1,8 +1,16 @@
 import type { Command } from 'commander';
 
-import { type GenerationFlags, type ModelFlags, withGeneration, withSettings } from '../flags.js';
+import {
+  type ChunkingFlags,
+  type GenerationFlags,
+  type ModelFlags,
+  withChunking,
+  withGeneration,
+  withSettings,
+} from '../flags.js';
 
-interface DemoFlags extends ModelFlags, GenerationFlags {
+interface DemoFlags extends ModelFlags, GenerationFlags, ChunkingFlags {
+  readonly outputDir?: string;
   readonly prompt?: string;
 }
 
@@ -12,7 +20,14 @@ async function demo(flags: DemoFlags, signal: AbortSignal): Promise<void> {
   const options = generationFrom({ ...DEMO_GENERATION, ...flags });
   const { prompt = DEMO_PROMPT } = flags;
 
-  await using server = await serveDemoModel();
+  const { settingsFrom } = await import('../settings.js');
+  const { outputDir, compression, chunkSize: chunkBytes } = flags;
+  await using server = await serveDemoModel(await settingsFrom(flags), {
+    outputDir,
+    compression,
+    chunkBytes,
+    signal,
+  });
   const notice = `Streaming a small Llama, trained on State of the Union addresses, from ${server.url}`;
   // A base URL in the environment is meant for the user's own model.
   await using session = await Session.open(
@@ -26,7 +41,11 @@ async function demo(flags: DemoFlags, signal: AbortSignal): Promise<void> {
 export function addDemo(program: Command, signal: AbortSignal): void {
   const command = program
     .command('demo')
+    .alias('run-demo')
     .description('stream the small built-in model over loopback')
-    .option('--prompt <text>', 'the text to continue');
-  withSettings(withGeneration(command)).action((flags: DemoFlags) => demo(flags, signal));
+    .option('--prompt <text>', 'the text to continue')
+    .option('-o, --output-dir <folder>', 'convert the model into this folder first, and run that');
+  withSettings(withChunking(withGeneration(command))).action((flags: DemoFlags) =>
+    demo(flags, signal),
+  );
 }

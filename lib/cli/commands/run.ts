@@ -1,7 +1,13 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
 import { RexError } from '../../core/errors.js';
-import { type GenerationFlags, type ModelFlags, withGeneration, withSettings } from '../flags.js';
+import {
+  type GenerationFlags,
+  type ModelFlags,
+  withArch,
+  withGeneration,
+  withSettings,
+} from '../flags.js';
 
 interface RunFlags extends ModelFlags, GenerationFlags {
   readonly prompt?: string;
@@ -48,8 +54,8 @@ async function forward(
   const { checkTensorOutput, readTensors, writeTensors } = await import('../tensor-files.js');
   const { Session } = await import('../session.js');
   await checkTensorOutput(output);
-  const inputs = await readTensors(input, 'input_ids');
   await using session = await Session.open(model, flags, { signal, unit: 'pass' });
+  const inputs = await readTensors(input, session.runtime.task);
   const { outputs, metrics } = await session.runtime.run(inputs, session.callOptions);
   session.finish({ outputs: await writeTensors(output, outputs), metrics });
 }
@@ -58,7 +64,7 @@ export function addRun(program: Command, signal: AbortSignal): void {
   const command = program
     .command('run')
     .description('generate from a prompt, or run one forward pass')
-    .argument('<model>', 'path or URL of a Hugging Face folder')
+    .argument('<model>', "path or URL of a model's folder, manifest or weights file")
     .option('--prompt <text>', 'the text to continue')
     .addOption(
       new Option('--ids <list>', 'the prompt as token ids: 1,2,3')
@@ -71,7 +77,7 @@ export function addRun(program: Command, signal: AbortSignal): void {
       ),
     )
     .addOption(new Option('--output <file>', 'where its outputs go').conflicts(GENERATION_FLAGS));
-  withSettings(withGeneration(command)).action((model: string, flags: RunFlags) => {
+  withSettings(withArch(withGeneration(command))).action((model: string, flags: RunFlags) => {
     const { prompt = flags.ids, input, output } = flags;
     if (prompt !== undefined) return generate(model, prompt, flags, signal);
     if (input !== undefined && output !== undefined)

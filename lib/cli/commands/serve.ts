@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
 import type { ServeOptions } from '../../serve/file-server.js';
+import { numberIn } from '../flags.js';
 
 function parsePort(text: string): number {
   if (/^\d+$/.test(text) && Number(text) <= 65_535) return Number(text);
@@ -25,7 +26,7 @@ export function addServe(program: Command, signal: AbortSignal): void {
   program
     .command('serve')
     .description("serve a model's folder over HTTP, by range")
-    .requiredOption('-d, --dir <folder>', 'the folder to serve')
+    .option('-d, --dir <folder>', 'the folder to serve', '.')
     .option('-p, --port <number>', 'the port; 0 picks a free one', parsePort, 8080)
     .option('--host <address>', 'the address; 0.0.0.0 lets other machines in', '127.0.0.1')
     .addOption(
@@ -33,5 +34,14 @@ export function addServe(program: Command, signal: AbortSignal): void {
         .env('REX_SERVE_TOKEN')
         .argParser(parseToken),
     )
+    .option('--stream', 'also offer chunks by WebSocket, at /ws/stream (the default)')
+    .option('--no-stream', 'offer HTTP only')
+    .optionsGroup('To try out a slow or faulty link:')
+    .option('--latency <ms>', 'wait before each answer', numberIn(0))
+    .option('--bandwidth <Mbit/s>', 'one limit for all connections; 0 for none', numberIn(0))
+    .option('--stream-bandwidth <Mbit/s>', 'a limit of its own for WebSockets', numberIn(0))
+    .option('--fault-timeout-rate <share>', 'never answer this share of requests', numberIn(0, 1))
+    .option('--fault-error-rate <share>', 'answer this share with an error', numberIn(0, 1))
+    .option('--fault-error-status <code>', 'which error (default: 500)', numberIn(400, 599, true))
     .action((options: ServeOptions) => serve(options, signal));
 }

@@ -2,25 +2,19 @@ import type { Command } from 'commander';
 
 import { Logger } from '../../core/logger.js';
 import { withJson } from '../flags.js';
-import { printJson, Terminal } from '../terminal.js';
+import { printJson, printLines, withProgress } from '../terminal.js';
 
 async function setup({ json }: { json?: boolean }, signal: AbortSignal): Promise<void> {
   const { resolveSettings } = await import('../../core/config.js');
   const { setUp } = await import('../../engine/setup/set-up.js');
-  const { observability, storage } = resolveSettings([]);
-  const terminal = new Terminal(observability);
-  const options = {
-    signal,
-    onProgress: terminal.showProgress,
-    logger: new Logger(observability),
-    storage,
-  };
-  const installation = await setUp(options).finally(() => {
-    terminal.clearProgress();
-  });
+  const settings = resolveSettings([]);
+  const options = { signal, logger: new Logger(settings.observability), storage: settings.storage };
+  const installation = await withProgress(settings, (onProgress) =>
+    setUp({ ...options, onProgress }),
+  );
   const { version, root } = installation.libtorch;
   if (json) printJson(installation);
-  else terminal.print(`Ready: libtorch ${version} in ${root}\n`);
+  else printLines([`Ready: libtorch ${version} in ${root}`]);
 }
 
 export function addSetup(program: Command, signal: AbortSignal): void {

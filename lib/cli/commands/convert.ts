@@ -1,0 +1,74 @@
+import { type Command, Option } from 'commander';
+
+import { RexError } from '../../core/errors.js';
+import { formatSize } from '../../core/sizes.js';
+import {
+  type ChunkingFlags,
+  type ModelFlags,
+  withArch,
+  withChunking,
+  withSettings,
+} from '../flags.js';
+import { printJson, printLines, withProgress } from '../terminal.js';
+
+interface ConvertFlags extends ModelFlags, ChunkingFlags {
+  readonly output: string;
+  readonly outputDir?: string;
+  readonly modelId?: string;
+  readonly modelFamily?: string;
+  readonly framework: string;
+  readonly baseUrl?: string;
+  readonly quantizeBits?: string;
+}
+
+async function run(source: string, flags: ConvertFlags, signal: AbortSignal): Promise<void> {
+  const { convert } = await import('../../convert/convert.js');
+  const { archFrom, settingsFrom } = await import('../settings.js');
+  if (flags.quantizeBits !== undefined) {
+    const advice =
+      'Use --compression zstd, which loses nothing. Folders that the original quantized do run.';
+    throw new RexError('REX_UNSUPPORTED', `Rex does not quantize. ${advice}`);
+  }
+  const { compression, chunkSize: chunkBytes, modelId, modelFamily, framework, baseUrl } = flags;
+  const options = {
+    compression,
+    chunkBytes,
+    modelId,
+    modelFamily,
+    framework,
+    baseUrl,
+    signal,
+    ...(await archFrom(flags)),
+  };
+  const settings = await settingsFrom(flags);
+  const result = await withProgress(settings, (onProgress) =>
+    convert(source, flags.outputDir ?? flags.output, settings, { ...options, onProgress }),
+  );
+  const { manifest, tensors, chunks, resumedChunks, modelBytes, storedBytes } = result;
+  const resumed = resumedChunks > 0 ? ` (${resumedChunks} from an earlier run)` : '';
+  if (flags.json) printJson(result);
+  else
+    printLines([
+      `Wrote ${manifest}: ${tensors} tensors of ${formatSize(modelBytes)}, in ${chunks} chunks${resumed} of ${formatSize(storedBytes)}.`,
+    ]);
+}
+
+export function addConvert(program: Command, signal: AbortSignal): void {
+  const frameworks = ['auto', 'pytorch', 'safetensors', 'jax', 'tensorflow'];
+  const command = program
+    .command('convert')
+    .description('cut a model into checked, optionally compressed chunks')
+    .argument('<source>', "path or URL of a model's folder or weights file")
+    .option('-o, --output <folder>', 'path or URL to write to', './rex_output')
+    .addOption(new Option('--output-dir <folder>').hideHelp())
+    .option('-m, --model-id <name>', "the model's name in the manifest")
+    .option('--model-family <name>', 'its family')
+    .addOption(
+      new Option('--framework <name>', 'what wrote the source').choices(frameworks).default('auto'),
+    )
+    .option('--base-url <url>', 'record where the chunks will be hosted')
+    .addOption(new Option('--quantize-bits <count>').hideHelp());
+  withSettings(withArch(withChunking(command)), ['max-fetch', 'log-level']).action(
+    (source: string, flags: ConvertFlags) => run(source, flags, signal),
+  );
+}

@@ -1,0 +1,51 @@
+// The files that travel with the weights.
+import { Fields } from '../core/fields.js';
+import { decodeText, parseJson } from '../core/text.js';
+import type { ModelFiles, StoredGraph } from '../formats/checkpoint.js';
+import { ifPresent, MOST_JSON_BYTES } from '../formats/json-file.js';
+import { GRAPH_FILE } from '../formats/manifest/manifest.js';
+import { CONFIG_FILE } from '../formats/open-checkpoint.js';
+import { withoutMetadata } from '../graph/export/import-export.js';
+
+const MODULES_FILE = 'modules.json';
+const BESIDE_CONFIG = [
+  'generation_config.json',
+  'tokenizer.json',
+  'tokenizer_config.json',
+  'special_tokens_map.json',
+  'chat_template.jinja',
+  'chat_template.json',
+  MODULES_FILE,
+  'sentence_bert_config.json',
+  'config_sentence_transformers.json',
+];
+
+export async function* companionsOf(
+  files: ModelFiles,
+  graph: StoredGraph | undefined,
+  signal?: AbortSignal,
+): AsyncGenerator<[name: string, bytes: Uint8Array]> {
+  if (graph) {
+    yield [
+      GRAPH_FILE,
+      Buffer.from(
+        graph.kind === 'export' ? withoutMetadata(graph.program) : JSON.stringify(graph.layers),
+      ),
+    ];
+  }
+  const names = new Set([CONFIG_FILE, ...BESIDE_CONFIG]);
+  for (const name of names) {
+    const bytes = await ifPresent(files.readFile(name, MOST_JSON_BYTES, signal));
+    if (!bytes && name === CONFIG_FILE) return;
+    if (!bytes) continue;
+    yield [name, bytes];
+    if (name !== MODULES_FILE) continue;
+    const source = files.describe(name);
+    for (const module of new Fields(
+      { modules: parseJson(decodeText(bytes, source), source) },
+      source,
+    ).objects('modules')) {
+      if (module.string('path', '') !== '') names.add(`${module.string('path')}/${CONFIG_FILE}`);
+    }
+  }
+}

@@ -1,0 +1,32 @@
+// What any model comes down to, whichever way it is stored.
+import type { Folder } from '../storage/folder.js';
+import type { Manifest } from './manifest/manifest.js';
+import type { TensorIndex } from './tensor-index.js';
+
+/** One of a row of layers. `type` and `options` are those of its class in `torch.nn`. */
+export interface Layer {
+  readonly type: string;
+  /** The prefix of its tensors' names. */
+  readonly name: string;
+  readonly options: Readonly<Record<string, unknown>>;
+}
+
+/** A computation that is stored with the weights. It is data, and as yet unchecked. */
+export type StoredGraph =
+  | { readonly kind: 'layers'; readonly layers: readonly Layer[] }
+  | { readonly kind: 'export'; readonly program: unknown };
+
+export interface Weights {
+  readonly format: 'safetensors' | 'pytorch' | 'pt2' | 'npz' | 'flax' | 'keras' | 'rex';
+  readonly tensors: TensorIndex;
+  readonly graph?: StoredGraph | undefined;
+}
+
+/** The config, the tokenizer and their like. */
+export type ModelFiles = Pick<Folder, 'describe' | 'readFile'>;
+
+export interface Checkpoint extends Weights, AsyncDisposable {
+  readonly address: string;
+  readonly files: ModelFiles;
+  readonly manifest?: Manifest;
+}

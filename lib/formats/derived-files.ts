@@ -1,0 +1,136 @@
+// Files that are made out of other files as they are read.
+import { pipeline, Readable } from 'node:stream';
+import { createInflateRaw } from 'node:zlib';
+
+import { Mutex } from '../core/async.js';
+import { messageOf, RexError } from '../core/errors.js';
+import { sum } from '../core/numbers.js';
+import { KiB } from '../core/sizes.js';
+import type { PinnedFile } from '../storage/folder.js';
+import { pour, ScatterSink } from '../storage/sinks.js';
+import type { WeightFile } from './tensor-index.js';
+
+/** A stretch of a file. */
+export interface Extent {
+  readonly file: WeightFile;
+  readonly offset: number;
+  readonly bytes: number;
+}
+
+/** How much of a source is in memory at once while it is being rearranged. */
+export const PIECE_BYTES = 256 * KiB;
+
+export function derivedFrom(file: WeightFile, size: number, read: WeightFile['read']): WeightFile {
+  return { address: file.address, version: file.version, source: file.source ?? file, size, read };
+}
+
+export function inMemory(bytes: Uint8Array, address: string): PinnedFile {
+  const read: PinnedFile['read'] = (offset, targets) => {
+    pour(bytes.subarray(offset), new ScatterSink(targets));
+    return Promise.resolve();
+  };
+  return { address, size: bytes.length, version: undefined, head: bytes, read };
+}
+
+export function wholeOf(file: WeightFile): Extent {
+  return { file, offset: 0, bytes: file.size };
+}
+
+/** Reads up to `length` bytes from `start` on, but none past the extent's end. */
+export async function readExtent(
+  { file, offset, bytes }: Extent,
+  start: number,
+  length: number,
+  signal?: AbortSignal,
+): Promise<Buffer> {
+  const buffer = Buffer.alloc(Math.max(0, Math.min(length, bytes - start)));
+  if (buffer.length > 0) await file.read(offset + start, [buffer], signal);
+  return buffer;
+}
+
+/** The part of `targets`, taken as one run of bytes, from `start` up to `end`. */
+export function sliceTargets(
+  targets: readonly Uint8Array[],
+  start: number,
+  end: number,
+): Uint8Array[] {
+  let position = 0;
+  return targets.flatMap((target) => {
+    const part = target.subarray(Math.max(0, start - position), Math.max(0, end - position));
+    position += target.length;
+    return part.length > 0 ? [part] : [];
+  });
+}
+
+export function concatenated(origin: WeightFile, parts: readonly Extent[]): WeightFile {
+  return derivedFrom(
+    origin,
+    sum(parts, ({ bytes }) => bytes),
+    async (offset, targets, signal) => {
+      let start = -offset;
+      for (const part of parts) {
+        const inPart = sliceTargets(targets, start, start + part.bytes);
+        if (inPart.length > 0)
+          await part.file.read(part.offset + Math.max(0, -start), inPart, signal);
+        start += part.bytes;
+      }
+    },
+  );
+}
+
+/** Deflated bytes. Reading on from the last read is cheap; reading backwards starts over. */
+export function inflated(deflated: Extent, size: number): WeightFile {
+  const turns = new Mutex();
+  let cursor: { output: AsyncIterator<Buffer>; rest: Buffer; position: number } | undefined;
+  let signal: AbortSignal | undefined;
+
+  async function* pieces(): AsyncGenerator<Buffer> {
+    for (let start = 0; start < deflated.bytes; start += PIECE_BYTES) {
+      yield await readExtent(deflated, start, PIECE_BYTES, signal);
+    }
+  }
+
+  const fill = async (offset: number, sink: ScatterSink): Promise<void> => {
+    if (!cursor || cursor.position > offset) {
+      // A failure reaches the reader through the output, which the pipeline destroys with it.
+      const output = pipeline(
+        Readable.from(pieces(), { objectMode: false }),
+        createInflateRaw(),
+        () => undefined,
+      );
+      cursor = {
+        output: output[Symbol.asyncIterator]() as AsyncIterator<Buffer>,
+        rest: Buffer.alloc(0),
+        position: 0,
+      };
+    }
+    const end = offset + sink.length;
+    while (cursor.position < end) {
+      if (cursor.rest.length === 0) {
+        const next = await cursor.output.next();
+        if (next.done) throw new Error('it ends early');
+        cursor.rest = next.value;
+      }
+      const taken = cursor.rest.subarray(0, end - cursor.position);
+      pour(taken.subarray(Math.max(0, offset - cursor.position)), sink);
+      cursor.position += taken.length;
+      cursor.rest = cursor.rest.subarray(taken.length);
+    }
+    if (end === size) cursor = undefined;
+  };
+
+  return derivedFrom(deflated.file, size, (offset, targets, readSignal) =>
+    turns.run(async () => {
+      signal = readSignal;
+      try {
+        await fill(offset, new ScatterSink(targets));
+      } catch (cause) {
+        cursor = undefined;
+        signal?.throwIfAborted();
+        if (cause instanceof RexError) throw cause;
+        const message = `${deflated.file.address} has a damaged entry: ${messageOf(cause)}.`;
+        throw new RexError('REX_BAD_FILE', message, { cause });
+      }
+    }, readSignal),
+  );
+}

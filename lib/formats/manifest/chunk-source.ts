@@ -1,0 +1,100 @@
+// Fetches one chunk, and proves it before anyone sees it.
+import { posix } from 'node:path';
+
+import type { Workbench } from '../../codecs/workbench.js';
+import { memoised } from '../../core/collections.js';
+import { codeOf, messageOf, RexError } from '../../core/errors.js';
+import type { Folder, Reader, StorageContext } from '../../storage/folder.js';
+import { withRetries } from '../../storage/retry.js';
+import { TransientError } from '../../storage/store.js';
+import { refuseImpostors } from '../impostors.js';
+import type { Chunk } from './manifest.js';
+
+// A chunk that is wrong this often is wrong at its source.
+const MOST_ATTEMPTS = 3;
+
+export class ChunkSource {
+  /** Whether the base is the weights folder itself, as in the original's guide, once that is known. */
+  #isFlat: boolean | undefined;
+  readonly #pinnedReader = memoised((key: string) => this.folder.reader(key));
+
+  constructor(
+    readonly folder: Folder,
+    private readonly context: StorageContext,
+  ) {}
+
+  /** Gives the chunk's tensor bytes, which lie somewhere in `slot`. */
+  async load(
+    chunk: Chunk,
+    slot: Uint8Array,
+    workbench: Workbench,
+    signal?: AbortSignal,
+  ): Promise<Uint8Array> {
+    const { settings, traffic, logger, tracer } = this.context;
+    const attempt = async (): Promise<Uint8Array> => {
+      const { size, sha256, encoding, dataBytes } = chunk;
+      const [key, count] = await this.#fetch(chunk, slot.subarray(0, size), signal);
+      const start = performance.now();
+      try {
+        if (count < size)
+          throw new RexError('REX_BAD_FILE', `it has ${count} of its ${size} bytes`);
+        const dataStart = await workbench.run('decode', { slot, size, sha256, encoding });
+        return slot.subarray(dataStart, dataStart + dataBytes);
+      } catch (cause) {
+        if (codeOf(cause) !== 'REX_BAD_FILE') throw cause;
+        refuseImpostors(
+          new Uint8Array(slot.subarray(0, Math.min(count, 256))),
+          this.folder.describe(key),
+        );
+        throw new TransientError(
+          `The chunk ${this.folder.describe(key)} is damaged: ${messageOf(cause)}`,
+          { cause },
+        );
+      } finally {
+        tracer?.record('decode', start, { file: key });
+      }
+    };
+    return withRetries(attempt, {
+      settings: {
+        ...settings,
+        retryMaxAttempts: Math.min(settings.retryMaxAttempts, MOST_ATTEMPTS),
+      },
+      signal,
+      giveUp: (error) =>
+        new RexError(
+          'REX_BAD_FILE',
+          `${error.message}. Upload it again, or convert the model again.`,
+          { cause: error },
+        ),
+      onRetry(error) {
+        traffic.retries++;
+        logger.warn(`${error.message}; fetching it again.`);
+      },
+    });
+  }
+
+  async #fetch(
+    { path, offset, sha256 }: Chunk,
+    target: Uint8Array,
+    signal?: AbortSignal,
+  ): Promise<[key: string, count: number]> {
+    const read = async (isFlat: boolean): Promise<[string, number]> => {
+      const key = isFlat ? posix.basename(path) : path;
+      // With no hash to go by, the most that can be done is to notice a change.
+      const reader: Reader =
+        sha256 === undefined ? this.#pinnedReader(key) : this.folder.reader(key);
+      const count = await reader.read(offset, [target], signal);
+      this.#isFlat = isFlat;
+      return [key, count];
+    };
+    if (this.#isFlat !== undefined) return read(this.#isFlat);
+    try {
+      return await read(false);
+    } catch (error) {
+      if (codeOf(error) !== 'REX_NOT_FOUND') throw error;
+      return read(true).catch((second: unknown) => {
+        throw codeOf(second) === 'REX_NOT_FOUND' ? error : second;
+      });
+    }
+  }
+}

@@ -1,0 +1,111 @@
+// A manifest's chunks, seen as one file. A few decoded chunks are kept, so that neighbouring reads
+// share a fetch.
+import { Workbench } from '../../codecs/workbench.js';
+import { allEnded, Lender } from '../../core/async.js';
+import { indexAt } from '../../core/collections.js';
+import { defined } from '../../core/errors.js';
+import { clamp, largest, sum } from '../../core/numbers.js';
+import { MiB } from '../../core/sizes.js';
+import { pour, ScatterSink } from '../../storage/sinks.js';
+import { sliceTargets } from '../derived-files.js';
+import type { Chunking, WeightFile } from '../tensor-index.js';
+import type { ChunkSource } from './chunk-source.js';
+import { type Chunk, type Manifest, slotBytesOf } from './manifest.js';
+
+interface Held {
+  readers: number;
+  slot?: Uint8Array;
+  data?: Promise<Uint8Array>;
+}
+
+// For reading that has no budget: converting, and checking.
+const DEFAULT_STAGING_BYTES = 32 * MiB;
+
+export class ChunkStream implements WeightFile, AsyncDisposable {
+  readonly size: number;
+  readonly chunking: Chunking;
+  readonly #chunks: readonly Chunk[];
+  readonly #held = new Map<Chunk, Held>();
+  #slots: number;
+  #staging: { workbench: Workbench; free: Lender<Uint8Array> } | undefined;
+
+  constructor(
+    { chunks, model }: Manifest,
+    private readonly chunkSource: ChunkSource,
+    readonly address: string,
+    readonly version: string | undefined,
+  ) {
+    this.#chunks = chunks;
+    this.size = model.bytes;
+    const slotBytes = largest(chunks, slotBytesOf);
+    this.#slots = clamp(Math.floor(DEFAULT_STAGING_BYTES / slotBytes), 1, 8);
+    this.chunking = {
+      slotBytes,
+      needsSpare: chunks.some(
+        ({ encoding }) =>
+          encoding.compression !== 'none' ||
+          (encoding.kind === 'original' && encoding.quantization),
+      ),
+      spanAt: (offset) => defined(chunks[indexAt(chunks, offset)]),
+      useSlots: (slots) => (this.#slots = slots),
+    };
+  }
+
+  async read(offset: number, targets: readonly Uint8Array[], signal?: AbortSignal): Promise<void> {
+    const length = sum(targets, (target) => target.length);
+    if (length === 0) return;
+    const chunks = this.#chunks.slice(
+      indexAt(this.#chunks, offset),
+      indexAt(this.#chunks, offset + length - 1) + 1,
+    );
+    const copyFrom = (chunk: Chunk): Promise<void> =>
+      this.use(chunk, signal, (data) => {
+        const start = chunk.start - offset;
+        pour(
+          data.subarray(Math.max(0, -start)),
+          new ScatterSink(sliceTargets(targets, start, start + data.length)),
+        );
+      });
+    await allEnded(chunks.map(copyFrom));
+  }
+
+  /** Shows a chunk's tensor bytes, checked and decoded, for the length of the call. */
+  async use(
+    chunk: Chunk,
+    signal: AbortSignal | undefined,
+    look: (data: Uint8Array) => void,
+  ): Promise<void> {
+    const { workbench, free } = (this.#staging ??= this.#createStaging());
+    let held = this.#held.get(chunk);
+    // A chunk that nobody reads stays only until its slot is lent to another.
+    if (!held || (held.readers === 0 && !(held.slot && free.reclaim(held.slot))))
+      this.#held.set(chunk, (held = { readers: 0 }));
+    const entry = held;
+    entry.readers++;
+    entry.data ??= free.borrow().then((slot) => {
+      for (const [other, { slot: its }] of this.#held) if (its === slot) this.#held.delete(other);
+      entry.slot = slot;
+      signal?.throwIfAborted();
+      return this.chunkSource.load(chunk, slot, workbench, signal);
+    });
+    try {
+      look(await entry.data);
+    } catch (error) {
+      if (this.#held.get(chunk) === entry) this.#held.delete(chunk);
+      throw error;
+    } finally {
+      if (--entry.readers === 0) free.giveBack(defined(entry.slot));
+    }
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.#staging?.workbench[Symbol.asyncDispose]();
+    this.#staging = undefined;
+    this.#held.clear();
+  }
+
+  #createStaging(): { workbench: Workbench; free: Lender<Uint8Array> } {
+    const workbench = new Workbench({ ...this.chunking, slots: this.#slots });
+    return { workbench, free: new Lender(workbench.slots) };
+  }
+}

@@ -1,0 +1,164 @@
+// A manifest is untrusted. It cannot reach outside its base URL, name a local base, or have the
+// user's token sent to an origin that the user did not name.
+import { sha256Of } from '../../codecs/chunk-tasks.js';
+import { RexError } from '../../core/errors.js';
+import { Fields } from '../../core/fields.js';
+import { byteSize } from '../../core/tensor.js';
+import { decodeText, parseJson } from '../../core/text.js';
+import { checkKey, type Folder, type StorageContext } from '../../storage/folder.js';
+import { openLocation } from '../../storage/location.js';
+import type { Checkpoint, ModelFiles, StoredGraph } from '../checkpoint.js';
+import { indexOf } from '../tensor-index.js';
+import { MOST_GRAPH_BYTES } from '../torch/pt2.js';
+import { ChunkSource } from './chunk-source.js';
+import { ChunkStream } from './chunk-stream.js';
+import {
+  GRAPH_FILE,
+  invalidManifest,
+  isOriginalManifest,
+  type Manifest,
+  MOST_CHUNK_BYTES,
+  slotBytesOf,
+} from './manifest.js';
+import { parseOriginalManifest } from './original-manifest.js';
+import { parseRexManifest } from './rex-manifest.js';
+
+export interface ManifestPlace {
+  /** As the user gave it. */
+  readonly location: string;
+  readonly folder: Folder;
+  readonly name: string;
+  readonly context: StorageContext;
+  readonly signal: AbortSignal | undefined;
+  /** Takes what must be closed with the checkpoint. */
+  readonly own: (resource: AsyncDisposable) => void;
+}
+
+export function isWebUrl(text: string): boolean {
+  return /^(https?|wss?):\/\//i.test(text) && URL.canParse(text);
+}
+
+/** Only chunks travel by WebSocket. Everything else is on the same server's HTTP side. */
+export function overHttp(location: string): string {
+  return /^wss?:\/\//i.test(location)
+    ? location.replace(/^ws/i, 'http').replace(/\/ws\/stream\/?(?=$|\?)/, '/')
+    : location;
+}
+
+export function parseManifest(json: unknown, address: string): Manifest {
+  const manifest = (isOriginalManifest(json) ? parseOriginalManifest : parseRexManifest)(
+    json,
+    address,
+  );
+  for (const { path } of [...manifest.chunks, ...Object.values(manifest.files)]) checkKey(path);
+  if (manifest.chunks.some((chunk) => slotBytesOf(chunk) > MOST_CHUNK_BYTES))
+    throw invalidManifest(address, 'a chunk is over 512 MiB');
+  if (manifest.baseUrl !== null && !isWebUrl(manifest.baseUrl)) {
+    throw invalidManifest(
+      address,
+      'its base URL is not http(s) or ws(s), and a manifest may not name local files',
+    );
+  }
+  return manifest;
+}
+
+async function openBase(
+  { baseUrl: listed }: Manifest,
+  { location, folder, context }: ManifestPlace,
+): Promise<Folder> {
+  const { settings, logger } = context;
+  let base = settings.baseUrl ?? listed ?? (isWebUrl(location) ? location : undefined);
+  if (base === undefined) return folder;
+  if (settings.backendType === 'streaming_ws') base = base.replace(/^http/i, 'ws');
+  if (!settings.enableStreaming) base = overHttp(base);
+
+  const originOf = (url: string): string | undefined =>
+    isWebUrl(url) ? new URL(overHttp(url)).origin : undefined;
+  const isNamedByUser = settings.baseUrl !== undefined || originOf(base) === originOf(location);
+  if (!isNamedByUser && settings.authToken !== undefined) {
+    logger.warn(
+      `The token is not sent to ${originOf(base) ?? ''}, which only the manifest names. Pass --base-url to trust it.`,
+    );
+  }
+  const trusted = isNamedByUser
+    ? context
+    : { ...context, settings: { ...settings, authToken: undefined } };
+  return (await openLocation(base, (name) => name.endsWith('.json'), trusted)).folder;
+}
+
+/** Listed files are checked. If no config is listed, the user may put one beside the manifest. */
+function listedFiles({ files }: Manifest, folder: Folder): ModelFiles {
+  return {
+    describe: (key) => folder.describe(key),
+    async readFile(key, maxBytes, signal) {
+      const listed = Object.hasOwn(files, key) ? files[key] : undefined;
+      if (!listed) {
+        if (!Object.hasOwn(files, 'config.json')) return folder.readFile(key, maxBytes, signal);
+        throw new RexError('REX_NOT_FOUND', `The manifest lists no ${key}.`);
+      }
+      const advice = 'Upload it again, or convert the model again.';
+      const bytes = await folder.readFile(listed.path, maxBytes, signal).catch((cause: unknown) => {
+        if (!(cause instanceof RexError && cause.code === 'REX_NOT_FOUND')) throw cause;
+        throw new RexError(
+          'REX_BAD_FILE',
+          `${folder.describe(listed.path)} is missing, though the manifest lists it. ${advice}`,
+          { cause },
+        );
+      });
+      if (sha256Of(bytes) === listed.sha256) return bytes;
+      throw new RexError(
+        'REX_BAD_FILE',
+        `${folder.describe(listed.path)} does not have the SHA-256 in the manifest. ${advice}`,
+      );
+    },
+  };
+}
+
+async function readGraph(
+  kind: StoredGraph['kind'],
+  files: ModelFiles,
+  signal?: AbortSignal,
+): Promise<StoredGraph> {
+  const source = files.describe(GRAPH_FILE);
+  const json = parseJson(
+    decodeText(await files.readFile(GRAPH_FILE, MOST_GRAPH_BYTES, signal), source),
+    source,
+  );
+  if (kind === 'export') return { kind, program: json };
+  const layers = new Fields({ layers: json }, source).objects('layers').map((layer) => {
+    const options = layer.object('options');
+    return {
+      type: layer.string('type'),
+      name: layer.string('name'),
+      options: Object.fromEntries(options.keys().map((key) => [key, options.raw(key)])),
+    };
+  });
+  return { kind, layers };
+}
+
+export async function openManifest(
+  json: unknown,
+  place: ManifestPlace,
+): Promise<Omit<Checkpoint, keyof AsyncDisposable>> {
+  const { folder, name, context, signal, own } = place;
+  const address = folder.describe(name);
+  const manifest = parseManifest(json, address);
+  const base = await openBase(manifest, place);
+  own(base);
+  const hashes = manifest.chunks.map(({ sha256 }) => sha256);
+  const version = hashes.includes(undefined) ? undefined : sha256Of(Buffer.from(hashes.join()));
+  const file = new ChunkStream(manifest, new ChunkSource(base, context), address, version);
+  own(file);
+
+  const files = listedFiles(manifest, folder);
+  const tensors = indexOf(
+    manifest.tensors.map((tensor) => ({
+      ...tensor,
+      file,
+      bytes: byteSize(tensor.dtype, tensor.shape),
+    })),
+  );
+  const graph =
+    manifest.graph === null ? undefined : await readGraph(manifest.graph, files, signal);
+  return { format: 'rex', address, files, tensors, graph, manifest };
+}

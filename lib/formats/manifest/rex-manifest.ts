@@ -1,0 +1,131 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+
+import { Ajv, type ValidateFunction } from 'ajv';
+
+import type { Segment } from '../../codecs/planes.js';
+import { defined, RexError } from '../../core/errors.js';
+import { isRecord } from '../../core/fields.js';
+import { PACKAGE_ROOT } from '../../core/package.js';
+import { byteSize, type Dtype, isFloat, isShape } from '../../core/tensor.js';
+import { quote } from '../../core/text.js';
+import {
+  type Chunk,
+  GRAPH_FILE,
+  invalidManifest,
+  type ListedFile,
+  type ListedTensor,
+  type Manifest,
+} from './manifest.js';
+
+export const MANIFEST_VERSION = 1;
+
+export interface ListedChunk extends ListedFile {
+  readonly offset: number;
+  readonly decodedBytes: number;
+  readonly dataBytes: number;
+}
+
+/** As schemas/rex-manifest.schema.json describes it. */
+export interface ManifestJson extends Omit<Manifest, 'chunks' | 'json'> {
+  readonly format: 'rex';
+  readonly chunks: readonly ListedChunk[];
+}
+
+let validate: ValidateFunction<ManifestJson> | undefined;
+
+/** The first way in which `json` breaks the schema that `check` was compiled from. */
+export function firstViolation(check: ValidateFunction): string {
+  const { instancePath, message = '', params } = defined(check.errors?.[0]);
+  const extra = 'additionalProperty' in params ? ` (${quote(params.additionalProperty)})` : '';
+  return `${instancePath === '' ? 'it' : quote(instancePath)} ${message}${extra}`;
+}
+
+function checkSchema(json: unknown, address: string): ManifestJson {
+  if (isRecord(json) && typeof json.version === 'number' && json.version > MANIFEST_VERSION) {
+    const problem = `is a manifest of version ${json.version}, and this Rex reads up to ${MANIFEST_VERSION}`;
+    throw new RexError('REX_UNSUPPORTED', `${address} ${problem}. Upgrade Rex.`);
+  }
+  validate ??= new Ajv({ allowUnionTypes: true }).compile<ManifestJson>(
+    JSON.parse(
+      readFileSync(join(PACKAGE_ROOT, 'schemas', 'rex-manifest.schema.json'), 'utf8'),
+    ) as object,
+  );
+  if (validate(json)) return json;
+  throw invalidManifest(address, firstViolation(validate));
+}
+
+/** How many byte planes a compressed chunk has for this dtype. */
+export function planeCount(dtype: Dtype): number {
+  return isFloat(dtype) ? byteSize(dtype, []) : 1;
+}
+
+/** The tensors as they lie in the stream, which they must cover with no gap or overlap. */
+function streamOf({ tensors, model }: ManifestJson, address: string): Segment[] {
+  const segments: Segment[] = [];
+  const names = new Set<string>();
+  let end = 0;
+  let previous: ListedTensor | undefined;
+  for (const tensor of tensors.toSorted((a, b) => a.offset - b.offset)) {
+    const { name, dtype, shape, offset } = tensor;
+    if (names.has(name) || !isShape(shape))
+      throw invalidManifest(address, `${quote(name)} is listed twice, or is too large`);
+    names.add(name);
+    const bytes = byteSize(dtype, shape);
+    const isTied =
+      previous?.offset === offset && previous.dtype === dtype && offset + bytes === end;
+    if (bytes === 0 || isTied) continue;
+    if (offset !== end)
+      throw invalidManifest(
+        address,
+        `${quote(name)} does not start where the tensor before it ends`,
+      );
+    segments.push({ bytes, width: planeCount(dtype) });
+    [end, previous] = [end + bytes, tensor];
+  }
+  if (end !== model.bytes)
+    throw invalidManifest(address, `its tensors have ${end} bytes, not ${model.bytes}`);
+  return segments;
+}
+
+export function parseRexManifest(value: unknown, address: string): Manifest {
+  const json = checkSchema(value, address);
+  const { compression } = json;
+  if (json.graph !== null && !Object.hasOwn(json.files, GRAPH_FILE))
+    throw invalidManifest(address, `it lists no ${GRAPH_FILE}`);
+
+  const rest = streamOf(json, address).reverse();
+  let start = 0;
+  const chunks = json.chunks.map(({ decodedBytes, ...listed }): Chunk => {
+    const misfit = (): RexError =>
+      invalidManifest(
+        address,
+        `the sizes of ${quote(listed.path)} do not fit each other or the tensors`,
+      );
+    const { size, dataBytes } = listed;
+    if (
+      dataBytes === 0 ||
+      decodedBytes < dataBytes + 8 ||
+      (compression === 'none' && size !== decodedBytes)
+    )
+      throw misfit();
+    const segments: Segment[] = [];
+    for (let room = dataBytes; room > 0;) {
+      const { bytes, width } = rest.pop() ?? { bytes: 0, width: 1 };
+      const taken = Math.min(bytes, room);
+      if (taken === 0 || taken % width !== 0) throw misfit();
+      segments.push({ bytes: taken, width });
+      if (taken < bytes) rest.push({ bytes: bytes - taken, width });
+      room -= taken;
+    }
+    start += dataBytes;
+    return {
+      ...listed,
+      start: start - dataBytes,
+      encoding: { kind: 'rex', compression, decodedBytes, segments },
+    };
+  });
+  if (rest.length > 0)
+    throw invalidManifest(address, `its chunks hold ${start} of its ${json.model.bytes} bytes`);
+  return { ...json, chunks, json };
+}

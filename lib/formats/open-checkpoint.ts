@@ -1,0 +1,91 @@
+// From a location to a checkpoint, by reading headers only.
+import { codeOf, messageOf, RexError } from '../core/errors.js';
+import type { Folder, StorageContext } from '../storage/folder.js';
+import { openLocation } from '../storage/location.js';
+import type { Checkpoint } from './checkpoint.js';
+import { findWeights, readWeights, WEIGHT_FILES } from './hugging-face.js';
+import { readJson } from './json-file.js';
+import { isManifest, MANIFEST_FILE } from './manifest/manifest.js';
+import { openManifest, overHttp } from './manifest/open-manifest.js';
+
+export const CONFIG_FILE = 'config.json';
+
+function isModelFile(name: string): boolean {
+  return /\.(json|safetensors|pt2?|pth|bin|ckpt|pkl|tar|npz|msgpack|h5|hdf5|keras|gguf|onnx)$/i.test(
+    name,
+  );
+}
+
+/** Says why a folder gave nothing. What is wrong with its config is the likeliest cause. */
+async function explainEmpty(folder: Folder, weights: Folder, signal?: AbortSignal): Promise<never> {
+  await readJson(folder, CONFIG_FILE, signal).catch((cause: unknown) => {
+    if (codeOf(cause) !== 'REX_NOT_FOUND') throw cause;
+    const advice = `A model is a folder with ${CONFIG_FILE} and weights, or with ${MANIFEST_FILE}, or a weights file.`;
+    throw new RexError('REX_NOT_FOUND', `${messageOf(cause)} ${advice}`, { cause });
+  });
+  const advice = "Save the weights with transformers' save_pretrained(), or finish the conversion.";
+  throw new RexError(
+    'REX_NOT_FOUND',
+    `${weights.describe()} has none of ${[...WEIGHT_FILES, MANIFEST_FILE].join(', ')}. ${advice}`,
+  );
+}
+
+/** `location` is a folder or a manifest, a weights file, a shard index or a config in one. */
+export async function openCheckpoint(
+  location: string,
+  context: StorageContext,
+  signal?: AbortSignal,
+): Promise<Checkpoint> {
+  const { folder, fileName } = await openLocation(overHttp(location), isModelFile, context);
+  const owned = new Set<AsyncDisposable>([folder]);
+  const dispose = async (): Promise<void> => {
+    for (const resource of [...owned].reverse()) await resource[Symbol.asyncDispose]();
+  };
+  const key = fileName === CONFIG_FILE ? undefined : fileName;
+
+  const open = async (): Promise<Omit<Checkpoint, keyof AsyncDisposable>> => {
+    const fromManifest = async (name: string, json: unknown): ReturnType<typeof open> =>
+      openManifest(json, {
+        location,
+        folder,
+        name,
+        context,
+        signal,
+        own: (resource) => owned.add(resource),
+      });
+    if (key?.endsWith('.json') && !key.endsWith('.index.json'))
+      return fromManifest(key, await readJson(folder, key, signal));
+
+    // A manifest.json may be another tool's, so a faulty one matters only if there is nothing else.
+    let manifestFault: unknown;
+    if (key === undefined) {
+      const json = await readJson(folder, MANIFEST_FILE, signal).catch((error: unknown) => {
+        if (codeOf(error) === 'REX_BAD_FILE') manifestFault = error;
+        else if (codeOf(error) !== 'REX_NOT_FOUND' && codeOf(error) !== 'REX_PERMISSION_DENIED')
+          throw error;
+      });
+      if (isManifest(json)) return fromManifest(MANIFEST_FILE, json);
+    }
+
+    const { baseUrl, maxConcurrentFetches: concurrency } = context.settings;
+    const source =
+      baseUrl === undefined
+        ? folder
+        : (await openLocation(overHttp(baseUrl), () => false, context)).folder;
+    owned.add(source);
+    const reading = { signal, concurrency };
+    const weights = await (key === undefined
+      ? findWeights(source, reading)
+      : readWeights(source, key, reading));
+    if (weights) return { ...weights, address: folder.describe(key), files: folder };
+    if (manifestFault instanceof Error) throw manifestFault;
+    return explainEmpty(folder, source, signal);
+  };
+
+  try {
+    return { ...(await open()), [Symbol.asyncDispose]: dispose };
+  } catch (error) {
+    await dispose();
+    throw error;
+  }
+}

@@ -1,0 +1,93 @@
+import { codeOf, messageOf } from '../core/errors.js';
+import type { Settings } from '../core/settings.js';
+import type { Dtype } from '../core/tensor.js';
+import type { Checkpoint } from '../formats/checkpoint.js';
+import type { Manifest } from '../formats/manifest/manifest.js';
+import { openCheckpoint } from '../formats/open-checkpoint.js';
+import { modelBytesOf } from '../formats/tensor-index.js';
+import { makePlan, smallestBudget } from '../residency/plan.js';
+import { type ArchOptions, findTask } from '../runtime/task.js';
+import { createStorageContext } from '../storage/context.js';
+
+export interface InspectOptions extends ArchOptions {
+  readonly signal?: AbortSignal | undefined;
+  readonly linkBytesPerSecond: number;
+}
+
+/** A token, or any other forward pass, takes one walk through the weights. */
+export interface Cost {
+  readonly smallestBudgetBytes?: number;
+  readonly budgetBytes?: number;
+  readonly bytesPerToken?: number;
+  /** For the link alone. */
+  readonly secondsPerToken?: number;
+  /** Why some of the above are missing. */
+  readonly problem?: string;
+}
+
+export interface Inspection extends Cost {
+  readonly address: string;
+  readonly format: string;
+  readonly manifest:
+    (Pick<Manifest, 'version' | 'baseUrl' | 'compression'> & Manifest['model']) | undefined;
+  readonly modelBytes: number;
+  readonly tensors: { name: string; dtype: Dtype; shape: readonly number[]; bytes: number }[];
+  readonly chunks: { path: string; offset: number; size: number; sha256: string | undefined }[];
+}
+
+async function costOf(
+  checkpoint: Checkpoint,
+  settings: Settings,
+  options: InspectOptions,
+): Promise<Cost> {
+  let smallestBudgetBytes: number | undefined;
+  try {
+    const graph = (await findTask(checkpoint, settings, options))?.model.graph;
+    if (!graph)
+      return { problem: 'These are weights alone. Pass --arch to see what running them costs.' };
+    smallestBudgetBytes = smallestBudget(graph, checkpoint.tensors);
+    const { budgetBytes, bytesPerPass } = makePlan(graph, checkpoint.tensors, settings);
+    return {
+      smallestBudgetBytes,
+      budgetBytes,
+      bytesPerToken: bytesPerPass,
+      secondsPerToken: bytesPerPass / options.linkBytesPerSecond,
+    };
+  } catch (error) {
+    if (codeOf(error) !== 'REX_UNSUPPORTED' && codeOf(error) !== 'REX_BUDGET_TOO_SMALL')
+      throw error;
+    return { smallestBudgetBytes, problem: messageOf(error) };
+  }
+}
+
+/** Reads headers only, and needs no libtorch. */
+export async function inspect(
+  location: string,
+  settings: Settings,
+  options: InspectOptions,
+): Promise<Inspection> {
+  await using checkpoint = await openCheckpoint(
+    location,
+    createStorageContext(settings),
+    options.signal,
+  );
+  const { address, format, manifest, tensors } = checkpoint;
+  // A base URL may be signed.
+  const baseUrl = manifest?.baseUrl?.replace(/\/\/[^/]*@/, '//').replace(/\?.*/s, '') ?? null;
+  return {
+    address,
+    format,
+    manifest: manifest && {
+      version: manifest.version,
+      ...manifest.model,
+      baseUrl,
+      compression: manifest.compression,
+    },
+    modelBytes: modelBytesOf(tensors),
+    ...(await costOf(checkpoint, settings, options)),
+    tensors: [...tensors].map(([name, { dtype, shape, bytes }]) => ({ name, dtype, shape, bytes })),
+    chunks:
+      manifest?.chunks.map(({ path, offset, size, sha256 }) => ({ path, offset, size, sha256 })) ??
+      [],
+  };
+}

@@ -1,0 +1,48 @@
+"""Reads a converted model as docs/format.md describes it, with none of Rex's code."""
+
+import hashlib
+import json
+import sys
+from pathlib import Path
+
+import jsonschema
+import lz4.block
+import numpy as np
+import zstandard
+from safetensors import deserialize
+
+SCHEMA = Path(__file__).parents[2] / "schemas" / "rex-manifest.schema.json"
+DECOMPRESS = {"none": bytes, "zstd": zstandard.decompress, "lz4": lz4.block.decompress}
+
+
+def from_planes(data: bytes, width: int) -> bytes:
+    rotated = np.frombuffer(data, np.uint8).reshape(width, -1).T.copy().view(f"<u{width}")
+    return ((rotated >> 1) | (rotated << (8 * width - 1))).tobytes()
+
+
+def chunk_data(file: bytes) -> bytes:
+    header = json.loads(file[8 : 8 + int.from_bytes(file[:8], "little")])
+    in_planes = header.pop("__metadata__", {})
+    tensors = dict(deserialize(file))
+    return b"".join(
+        from_planes(tensors[name]["data"], entry["shape"][0])
+        if name in in_planes
+        else tensors[name]["data"]
+        for name, entry in sorted(header.items(), key=lambda item: item[1]["data_offsets"])
+    )
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    manifest = json.loads((folder / "manifest.json").read_text())
+    jsonschema.validate(manifest, json.loads(SCHEMA.read_text()))
+    decompress = DECOMPRESS[manifest["compression"]]
+    files = [(folder / chunk["path"]).read_bytes() for chunk in manifest["chunks"]]
+    stream = b"".join(chunk_data(decompress(file)) for file in files)
+
+    digests = {}
+    for tensor in manifest["tensors"]:
+        size = np.dtype(tensor["dtype"]).itemsize * int(np.prod(tensor["shape"]))
+        data = stream[tensor["offset"] : tensor["offset"] + size]
+        digests[tensor["name"]] = [tensor["shape"], hashlib.sha256(data).hexdigest()]
+    print(json.dumps(digests))
