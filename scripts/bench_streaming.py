@@ -152,7 +152,7 @@ if __name__ == "__main__":
         maker.start()
         maker.join()
     with serve(MODEL) as server:
-        curl = curl_rate(server)
+        curl = max(curl_rate(server) for _ in range(3))  # The first may read from the disk.
         met = [measure(server, budget, curl) for budget in BUDGETS]
     met += [measure_conversion(compression, curl) for compression in ("none", "zstd", "lz4")]
     sys.exit(0 if all(met) else "A target was missed.")

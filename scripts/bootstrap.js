@@ -9,6 +9,7 @@ import {
   readFileSync,
   realpathSync,
   rmSync,
+  statSync,
   writeFileSync,
 } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
@@ -66,6 +67,15 @@ function filesIn(folder, pattern) {
     .map((name) => join(folder, name));
 }
 
+/** By this script or by the user's own `npm install`, since the lock file last changed. */
+function arePackagesInstalled() {
+  const marks = ['.package-lock.json', 'mocha', 'zstd-napi/build/Release/binding.node'];
+  const [record = '', ...others] = marks.map((name) => join('node_modules', name));
+  if (![record, ...others].every(existsSync)) return false;
+  // npm writes the two within a moment of each other, in either order.
+  return statSync(record).mtimeMs + 5000 >= statSync('package-lock.json').mtimeMs;
+}
+
 function installPackages() {
   // node-gyp downloads Node's headers unless it is shown those that came with Node.
   const prefix = dirname(dirname(realpathSync(process.execPath)));
@@ -92,7 +102,7 @@ function installPython() {
 
 process.chdir(resolve(fileURLToPath(import.meta.url), '..', '..'));
 
-remake('node_modules', ['package-lock.json'], installPackages);
+if (!arePackagesInstalled()) installPackages();
 remake('dist', ['package-lock.json', 'tsconfig.json', ...filesIn('lib', /\.ts$/)], () => {
   run([process.execPath, join('node_modules', 'typescript', 'bin', 'tsc')]);
 });

@@ -61,8 +61,10 @@ const COMMANDS = [
 
 /** `command` is set by launchers such as rex-convert, which stand for one command. */
 export async function main(command?: string): Promise<void> {
-  // Left to itself, V8 grows its young generation by 30 MB or more, which gains Rex no speed.
+  // V8 would spend 40 MB on a larger young generation and on optimising undici's parser, and
+  // neither gains Rex any speed.
   setFlagsFromString('--semi-space-growth-factor=1');
+  setFlagsFromString('--liftoff-only');
 
   const signal = interruption();
   const program = new Command('rex')

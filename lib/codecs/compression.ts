@@ -1,4 +1,8 @@
 // The codecs are native modules that block, so they are loaded on first use, in a worker thread.
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+import { MessageChannel } from 'node:worker_threads';
+
 import { messageOf, RexError } from '../core/errors.js';
 
 export const COMPRESSIONS = ['none', 'zstd', 'lz4'] as const;
@@ -37,19 +41,36 @@ async function loadZstd(): Promise<Codec> {
   };
 }
 
+let collector: (() => void) | undefined;
+
+/** Of this thread's small heap, which takes a few milliseconds. Only `rex convert` comes here. */
+function collectGarbage(): void {
+  if (!collector) setFlagsFromString('--expose-gc');
+  (collector ??= runInNewContext('gc') as () => void)();
+}
+
 /** One LZ4 block, after its decompressed size in four little-endian bytes. */
 async function loadLz4(): Promise<Codec> {
   const { compressSync, uncompressSync } = await import('lz4-napi');
   const asBuffer = (bytes: Uint8Array): Buffer =>
     Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+  // The library returns buffers of its own, which would pile up by the hundred megabytes before
+  // the garbage collector came for them.
+  const { port1: nowhere } = new MessageChannel();
+  nowhere.close();
   return {
-    compress: (input, output) => compressSync(asBuffer(input)).copy(output),
+    compress(input, output) {
+      collectGarbage();
+      return compressSync(asBuffer(input)).copy(output);
+    },
     decompress(input, output) {
       // Checked first, because the library allocates whatever the block claims.
       checkLength(asBuffer(input).readUInt32LE(), output);
       const result = uncompressSync(asBuffer(input));
       checkLength(result.length, output);
       output.set(result);
+      // Sent to a closed port, it is freed at once. The compressor's results cannot be sent.
+      nowhere.postMessage(null, [result.buffer as ArrayBuffer]);
     },
   };
 }

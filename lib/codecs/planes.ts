@@ -19,8 +19,29 @@ function split(from: Uint8Array, to: Uint8Array, width: number): void {
   }
 }
 
+/** Most weights are of two bytes, and every pass merges them, so they go four at a time. */
+function mergeHalves(from: Uint8Array, to: Uint8Array, count: number): void {
+  const [planes, halves] = [
+    new DataView(from.buffer, from.byteOffset),
+    new DataView(to.buffer, to.byteOffset),
+  ];
+  for (let i = 0; i < count; i += 4) {
+    const [low, high] = [planes.getInt32(i, true), planes.getInt32(count + i, true)];
+    const first = ((low >>> 1) & 0x7f7f7f7f) | ((high << 7) & 0x80808080);
+    const second = ((high >>> 1) & 0x7f7f7f7f) | ((low << 7) & 0x80808080);
+    const even = (first & 0x00ff00ff) | ((second & 0x00ff00ff) << 8);
+    const odd = ((first >>> 8) & 0x00ff00ff) | (second & 0xff00ff00);
+    halves.setInt32(2 * i, (even & 0xffff) | (odd << 16), true);
+    halves.setInt32(2 * i + 4, (even >>> 16) | (odd & 0xffff0000), true);
+  }
+}
+
 function merge(from: Uint8Array, to: Uint8Array, width: number): void {
   const count = from.length / width;
+  if (width === 2 && count % 4 === 0) {
+    mergeHalves(from, to, count);
+    return;
+  }
   for (let byte = 0; byte < width; byte++) {
     const [own, above] = [byte * count, ((byte + 1) % width) * count];
     for (let i = 0, at = byte; i < count; i++, at += width) {

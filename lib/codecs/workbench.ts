@@ -15,6 +15,8 @@ export interface WorkbenchSize {
   readonly slotBytes: number;
   /** Whether tasks need a second buffer, as all do but the checking of a plain chunk. */
   readonly needsSpare: boolean;
+  /** Whether the codec makes a third for a moment, as LZ4's does. */
+  readonly codecCopies?: boolean;
 }
 
 interface Thread {
@@ -28,8 +30,15 @@ function threadCount(slots: number): number {
 
 const strideOf = (slotBytes: number): number => Math.ceil(slotBytes / 8) * 8;
 
-export function workbenchBytes({ slots, slotBytes, needsSpare }: WorkbenchSize): number {
-  return strideOf(slotBytes) * (slots + (needsSpare ? threadCount(slots) : 0));
+export function workbenchBytes({
+  slots,
+  slotBytes,
+  needsSpare,
+  codecCopies = false,
+}: WorkbenchSize): number {
+  return (
+    strideOf(slotBytes) * (slots + threadCount(slots) * (Number(needsSpare) + Number(codecCopies)))
+  );
 }
 
 /** A fixed number of chunk-sized slots, and the threads that hash, compress and decode in them. */
@@ -59,6 +68,7 @@ export class Workbench implements AsyncDisposable {
         workerData: thread.spare,
         // The program's own flags, such as a loader, are not for this thread.
         execArgv: [],
+        resourceLimits: { maxYoungGenerationSizeMb: 3 },
       }));
       worker.ref();
       worker.postMessage([name, task]);

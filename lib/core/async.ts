@@ -130,10 +130,3 @@ export class Lender<T> {
     else this.#free.add(item);
   }
 }
-
-/** Like `Promise.all`, but after a failure it still waits for the rest to end. */
-export async function allEnded(promises: readonly Promise<unknown>[]): Promise<void> {
-  for (const outcome of await Promise.allSettled(promises)) {
-    if (outcome.status === 'rejected') throw outcome.reason;
-  }
-}

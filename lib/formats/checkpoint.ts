@@ -1,6 +1,6 @@
 // What any model comes down to, whichever way it is stored.
 import type { Folder } from '../storage/folder.js';
-import type { Manifest } from './manifest/manifest.js';
+import type { Chunk, Manifest } from './manifest/manifest.js';
 import type { TensorIndex } from './tensor-index.js';
 
 /** One of a row of layers. `type` and `options` are those of its class in `torch.nn`. */
@@ -25,8 +25,13 @@ export interface Weights {
 /** The config, the tokenizer and their like. */
 export type ModelFiles = Pick<Folder, 'describe' | 'readFile'>;
 
+export interface OpenManifest extends Manifest {
+  /** Fetches, checks and decodes one chunk, and throws if it is not sound. */
+  readonly check: (chunk: Chunk, signal?: AbortSignal) => Promise<void>;
+}
+
 export interface Checkpoint extends Weights, AsyncDisposable {
   readonly address: string;
   readonly files: ModelFiles;
-  readonly manifest?: Manifest;
+  readonly manifest?: OpenManifest;
 }

@@ -2,7 +2,8 @@
 import { pipeline, Readable } from 'node:stream';
 import { createInflateRaw } from 'node:zlib';
 
-import { Mutex } from '../core/async.js';
+import { mapLimited, Mutex } from '../core/async.js';
+import { indexAt } from '../core/collections.js';
 import { messageOf, RexError } from '../core/errors.js';
 import { sum } from '../core/numbers.js';
 import { KiB } from '../core/sizes.js';
@@ -49,11 +50,7 @@ export async function readExtent(
 }
 
 /** The part of `targets`, taken as one run of bytes, from `start` up to `end`. */
-export function sliceTargets(
-  targets: readonly Uint8Array[],
-  start: number,
-  end: number,
-): Uint8Array[] {
+function sliceTargets(targets: readonly Uint8Array[], start: number, end: number): Uint8Array[] {
   let position = 0;
   return targets.flatMap((target) => {
     const part = target.subarray(Math.max(0, start - position), Math.max(0, end - position));
@@ -62,19 +59,46 @@ export function sliceTargets(
   });
 }
 
-export function concatenated(origin: WeightFile, parts: readonly Extent[]): WeightFile {
+/** Reads parts that lie one after another, each through `readPart`. */
+export function readingParts<Part extends { readonly start: number; readonly dataBytes: number }>(
+  parts: readonly Part[],
+  readPart: (
+    part: Part,
+    offset: number,
+    targets: Uint8Array[],
+    signal?: AbortSignal,
+  ) => Promise<void>,
+  atOnce = 1,
+): WeightFile['read'] {
+  return async (offset, targets, signal) => {
+    const length = sum(targets, (target) => target.length);
+    if (length === 0) return;
+    const touched = parts.slice(indexAt(parts, offset), indexAt(parts, offset + length - 1) + 1);
+    await mapLimited(touched, atOnce, (part) => {
+      const start = part.start - offset;
+      return readPart(
+        part,
+        Math.max(0, -start),
+        sliceTargets(targets, start, start + part.dataBytes),
+        signal,
+      );
+    });
+  };
+}
+
+export function concatenated(origin: WeightFile, extents: readonly Extent[]): WeightFile {
+  let size = 0;
+  const parts = extents.map((extent) => ({
+    ...extent,
+    start: (size += extent.bytes) - extent.bytes,
+    dataBytes: extent.bytes,
+  }));
   return derivedFrom(
     origin,
-    sum(parts, ({ bytes }) => bytes),
-    async (offset, targets, signal) => {
-      let start = -offset;
-      for (const part of parts) {
-        const inPart = sliceTargets(targets, start, start + part.bytes);
-        if (inPart.length > 0)
-          await part.file.read(part.offset + Math.max(0, -start), inPart, signal);
-        start += part.bytes;
-      }
-    },
+    size,
+    readingParts(parts, ({ file, offset }, within, targets, signal) =>
+      file.read(offset + within, targets, signal),
+    ),
   );
 }
 

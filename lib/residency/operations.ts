@@ -1,6 +1,6 @@
 // Binds a graph to a checkpoint, and sorts its calls by how they read their weights.
 import { RexError } from '../core/errors.js';
-import { type Dtype, formatShape, isFloat } from '../core/tensor.js';
+import { byteSize, type Dtype, formatShape, isFloat } from '../core/tensor.js';
 import { quote } from '../core/text.js';
 import type { ViewOperand } from '../engine/native.js';
 import {
@@ -98,7 +98,7 @@ class Binder {
     }
     if (!result || !isValue(first) || !canTile(second)) return [this.#whole(call)];
 
-    const tiled = (expand: Expansion, widensItself = false): Operation => ({
+    const tiled = (expand: Expansion, widensItself = false): TiledOperation => ({
       kind: 'tiled',
       ...this.#bind(second),
       expand,
@@ -106,7 +106,9 @@ class Binder {
     });
     const isMatrix = second.shape.length === 2;
     const isLinear = isMatrix && call.op === 'aten::linear';
-    if (isLinear && call.autocast === undefined) {
+    // In half precision, rounding before a bias or between tiles would lose what ATen keeps.
+    const isHalf = byteSize(second.dtype, []) === 2;
+    if (isLinear && call.autocast === undefined && !(isHalf && bias !== null)) {
       const addBias = {
         op: 'aten::add_.Tensor',
         args: [result, bias],
@@ -119,7 +121,8 @@ class Binder {
       ];
     }
     if (isMatrix && /^aten::(mm|matmul)$/.test(call.op) && call.autocast === undefined) {
-      return [tiled(sumOfTiles(first, second.dtype, result))];
+      const dtype = isHalf ? 'float32' : second.dtype;
+      return [{ ...tiled(sumOfTiles(first, dtype, second.dtype, result)), dtype }];
     }
     if (!(isLinear && !('bias' in call.named)) && !isPlainConvolution(call))
       return [this.#whole(call)];

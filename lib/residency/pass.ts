@@ -18,7 +18,7 @@ export interface PassRequest extends CallOptions {
   /** A pass that fails disposes of its frame. */
   readonly frame: Frame;
   readonly inputs: Readonly<Record<string, Tensor | number>>;
-  /** The pass stops as soon as it has these. */
+  /** If they are only some of the graph's, the pass stops as soon as it has them. */
   readonly outputs: readonly string[];
   /** The outputs of the pass that is expected next, whose weights are then fetched early. */
   readonly next?: readonly string[] | undefined;

@@ -115,8 +115,10 @@ export class Streamer implements AsyncDisposable {
     this.#engine[Symbol.dispose]();
   }
 
-  #stepsFor(outputs: readonly string[]): Step[] {
+  #stepsFor(outputs: readonly string[]): readonly Step[] {
     const { graph, steps, stepsUntil } = this.plan;
+    // A graph from outside may change an output in place, through a view, long after making it.
+    if (outputs.length === graph.outputs.size) return steps;
     return steps.slice(
       0,
       largest(outputs, (name) => stepsUntil(defined(graph.outputs.get(name)))),

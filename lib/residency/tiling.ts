@@ -44,14 +44,20 @@ export function linearTiles(input: Value, result: Value): Expansion {
 }
 
 /** `input @ weight`: each tile meets its own columns of the input, and the products add up. */
-export function sumOfTiles(input: Value, dtype: Dtype, result: Value): Expansion {
-  return (tiles, emitter) => {
-    const { emit, newValue } = emitter;
+export function sumOfTiles(
+  input: Value,
+  dtype: Dtype,
+  resultDtype: Dtype,
+  result: Value,
+): Expansion {
+  return (tiles, { emit, newValue }) => {
+    const wide = dtype === resultDtype ? input : newValue();
+    if (wide !== input) emit(callOf('aten::to.dtype', [input, dtype], wide));
     // A split, unlike a slice, fails if the input is wider than the weight is long.
     const parts = tiles.map(newValue);
     emit({
       op: 'aten::split_with_sizes',
-      args: [input, tiles.map(rowCount), -1],
+      args: [wide, tiles.map(rowCount), -1],
       named: {},
       results: parts,
     });
@@ -60,6 +66,7 @@ export function sumOfTiles(input: Value, dtype: Dtype, result: Value): Expansion
       emit(callOf('aten::matmul', [defined(parts[index]), { ...VIEW, dtype }], product), tile);
       if (index > 0) emit(callOf('aten::add_.Tensor', [result, product], result));
     }
+    if (wide !== input) emit(callOf('aten::to.dtype', [result, resultDtype], result));
   };
 }
 

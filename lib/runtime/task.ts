@@ -70,7 +70,7 @@ export function noComputation({ address, graph }: Checkpoint): RexError {
   - For standard layers in a row, save the nn.Sequential itself: torch.save(model, "model.pt")
   - For dense layers only, pass --arch mlp --activation relu
   - Write the graph with defineModel(), and pass --arch ./graph.js
-  - For any PyTorch model, export it and run the .pt2:
+  - For any PyTorch model, export it with an example batch of 2 or more, and run the .pt2:
       program = torch.export.export(model.eval(), (example,), dynamic_shapes=({0: torch.export.Dim.AUTO},))
       torch.export.save(program, "model.pt2")`;
   return new RexError('REX_NO_GRAPH', `${problem} ${ways}`);

@@ -80,13 +80,11 @@ async function timeTransfer(
   return time('transfer', options, async () => {
     // Opened anew each time, so that no chunk is left over from the last round.
     await using checkpoint = await openCheckpoint(location, context, options.signal);
-    const [first] = checkpoint.tensors.values();
-    if (!checkpoint.manifest || !first) throw refusal;
+    const { manifest } = checkpoint;
+    if (!manifest) throw refusal;
     const before = traffic.bytesFetched;
-    await mapLimited(
-      checkpoint.manifest.chunks,
-      settings.storage.maxConcurrentFetches,
-      ({ start }) => first.file.read(start, [new Uint8Array(1)], options.signal),
+    await mapLimited(manifest.chunks, settings.storage.maxConcurrentFetches, (chunk) =>
+      manifest.check(chunk, options.signal),
     );
     return traffic.bytesFetched - before;
   });

@@ -1,10 +1,10 @@
 import { Ajv } from 'ajv';
 
 import { mapLimited } from '../core/async.js';
-import { codeOf, defined, messageOf, RexError } from '../core/errors.js';
+import { codeOf, messageOf, RexError } from '../core/errors.js';
 import type { CallOptions } from '../core/progress.js';
 import type { Settings } from '../core/settings.js';
-import type { Checkpoint } from '../formats/checkpoint.js';
+import type { Checkpoint, OpenManifest } from '../formats/checkpoint.js';
 import type { Manifest } from '../formats/manifest/manifest.js';
 import { firstViolation } from '../formats/manifest/rex-manifest.js';
 import { openCheckpoint } from '../formats/open-checkpoint.js';
@@ -71,25 +71,21 @@ async function checkComputation(
 }
 
 async function checkContent(
-  { tensors, files }: Checkpoint,
-  manifest: Manifest,
+  { files }: Checkpoint,
+  manifest: OpenManifest,
   result: Validation,
   { signal, onProgress }: CallOptions,
 ): Promise<void> {
   for (const name of Object.keys(manifest.files)) {
     await recording(result.errors, () => files.readFile(name, MOST_GRAPH_BYTES, signal));
   }
-  const [first] = tensors.values();
   let doneBytes = 0;
-  await mapLimited(manifest.chunks, 8, async ({ start, dataBytes }) => {
-    // Reading any byte of a chunk fetches, checks and decodes all of it.
-    await recording(result.errors, () =>
-      defined(first).file.read(start, [new Uint8Array(1)], signal),
-    );
+  await mapLimited(manifest.chunks, 8, async (chunk) => {
+    await recording(result.errors, () => manifest.check(chunk, signal));
     result.chunksChecked++;
     onProgress?.({
       label: 'Checking',
-      doneBytes: (doneBytes += dataBytes),
+      doneBytes: (doneBytes += chunk.dataBytes),
       totalBytes: manifest.model.bytes,
     });
   });

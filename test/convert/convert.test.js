@@ -4,9 +4,12 @@ import { join } from 'node:path';
 
 import { expect } from 'chai';
 
+import { Journal } from '#lib/convert/journal.js';
+
 import { cosine, expectClose, expectError } from '../support/assertions.js';
 import { scratchFolder } from '../support/cleanup.js';
 import { converted, digestsOf, manifestIn } from '../support/conversions.js';
+import { openFolder } from '../support/folders.js';
 import { itWithNginx, startNginx } from '../support/nginx.js';
 import { rex, startProgram, startRex, waitFor } from '../support/processes.js';
 import {
@@ -158,6 +161,14 @@ describe('rex convert', () => {
     await converted(reference(other).folder, { output });
     await expectTokens(other, output);
     expect(chunkFiles(output)).to.have.length(manifestIn(output).chunks.length);
+  });
+
+  it('takes up a journal of version 1, if it is of the same source and options', async () => {
+    const { folder } = await openFolder(join(ROOT, 'test', 'fixtures', 'conversion-progress-v1'));
+    const recovered = async (fingerprint) =>
+      (await Journal.open(folder, fingerprint)).recover(0, new Uint8Array(1000));
+    expect(await recovered('same')).to.include({ path: 'weights/chunk_000.bin', size: 294 });
+    expect(await recovered('other')).to.equal(undefined);
   });
 
   it("will not overwrite another tool's manifest", async () => {

@@ -64,6 +64,7 @@ describe('torch.export archives, against PyTorch at another batch size', () => {
       'parts.2',
       'parts.3',
       'parts.4',
+      'half',
       'scaled',
       'large',
       'image',

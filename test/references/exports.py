@@ -47,6 +47,8 @@ class Oddities(nn.Module):
         self.tied = nn.Linear(96, 96)
         self.tied.weight = self.layers[0].weight
         self.right = nn.Parameter(torch.randn(96, 96) / 10)
+        self.half_layer = nn.Linear(96, 96).bfloat16()
+        self.half_right = nn.Parameter(torch.randn(96, 96).bfloat16())
         self.conv = nn.Conv2d(8, 64, 3, padding="same").to(memory_format=torch.channels_last)
         self.register_buffer("calls", torch.ones(4))
         self.register_buffer("shift", torch.randn(96), persistent=False)
@@ -64,13 +66,16 @@ class Oddities(nn.Module):
                 high = self.layers[3](x)
         halves = y.reshape(x.shape[0] * 2, -1)[: x.shape[0] * 3 // 2] / x.shape[0]
         best, where = y.masked_fill(y > 0.9, float("-inf")).max(1)
-        return {
+        results = {
             "y": halves * self.calls.sum() + self.table[:3].sum(),
             "parts": (best, None, where, low.float(), high[:, order]),
+            "half": (self.half_layer(x.bfloat16()) @ self.half_right).float(),
             "scaled": order * 2.0,
             "large": order + 6364136223846793005 - 6364136223846793000,
             "image": self.conv(x.view(-1, 8, 4, 3)),
         }
+        results["y"][:, 0] = self.layers[1](x).sum()  # After every output has been made.
+        return results
 
 
 class Guarded(nn.Module):

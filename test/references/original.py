@@ -37,7 +37,8 @@ LAST_BIAS = "4.bias"
 
 def convert(folder: Path, flags: list[str], **environment: str) -> None:
     command = [sys.executable, "-c", "from rex.cli.convert import cli; cli()", "mlp.pt"]
-    command += ["-o", folder.name, "--chunk-size", "5000", *flags]
+    # With no flags it keeps its default chunk size, which is more than this whole model.
+    command += ["-o", folder.name, *(["--chunk-size", "5000", *flags] if flags else [])]
     environment = os.environ | environment
     subprocess.run(command, cwd=folder.parent, env=environment, check=True, capture_output=True)
 

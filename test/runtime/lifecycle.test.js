@@ -1,7 +1,8 @@
 import { expect } from 'chai';
 
 import { expectError } from '../support/assertions.js';
-import { startScript, waitFor } from '../support/processes.js';
+import { converted } from '../support/conversions.js';
+import { startRexServe, startScript, waitFor } from '../support/processes.js';
 import { load, reference } from '../support/references.js';
 import { NEVER, startServer } from '../support/server.js';
 
@@ -91,6 +92,16 @@ describe('the process', () => {
       await runtime.stream([1]).next();
       console.log('done');`);
     expect({ code, stdout }).to.deep.equal({ code: 0, stdout: 'done\n' });
+  });
+
+  it('exits by itself too with codec threads and WebSockets left open', async () => {
+    const { url } = await startRexServe(
+      await converted(reference(RANDOM).folder, { compression: 'zstd' }),
+    );
+    const { code } = await runToEnd(
+      `await (await Runtime.load('${url.replace('http', 'ws')}')).stream([1]).next();`,
+    );
+    expect(code).to.equal(0);
   });
 
   it("takes little more for a long prompt than its KV cache, by the system's count", async () => {

@@ -4,6 +4,7 @@ import { posix } from 'node:path';
 import type { Workbench } from '../../codecs/workbench.js';
 import { memoised } from '../../core/collections.js';
 import { codeOf, messageOf, RexError } from '../../core/errors.js';
+import { sum } from '../../core/numbers.js';
 import type { Folder, Reader, StorageContext } from '../../storage/folder.js';
 import { withRetries } from '../../storage/retry.js';
 import { TransientError } from '../../storage/store.js';
@@ -19,7 +20,7 @@ export class ChunkSource {
   readonly #pinnedReader = memoised((key: string) => this.folder.reader(key));
 
   constructor(
-    readonly folder: Folder,
+    private readonly folder: Folder,
     private readonly context: StorageContext,
   ) {}
 
@@ -33,7 +34,7 @@ export class ChunkSource {
     const { settings, traffic, logger, tracer } = this.context;
     const attempt = async (): Promise<Uint8Array> => {
       const { size, sha256, encoding, dataBytes } = chunk;
-      const [key, count] = await this.#fetch(chunk, slot.subarray(0, size), signal);
+      const [key, count] = await this.#fetch(chunk, 0, [slot.subarray(0, size)], signal);
       const start = performance.now();
       try {
         if (count < size)
@@ -73,9 +74,26 @@ export class ChunkSource {
     });
   }
 
+  /** Part of a chunk that has no hash and no encoding, and so need not be fetched whole. */
+  readonly readPlain = async (
+    chunk: Chunk,
+    within: number,
+    targets: Uint8Array[],
+    signal?: AbortSignal,
+  ): Promise<void> => {
+    const [key, count] = await this.#fetch(chunk, within, targets, signal);
+    if (count < sum(targets, (target) => target.length)) {
+      throw new RexError(
+        'REX_BAD_FILE',
+        `The chunk ${this.folder.describe(key)} is cut off. Upload it again.`,
+      );
+    }
+  };
+
   async #fetch(
     { path, offset, sha256 }: Chunk,
-    target: Uint8Array,
+    within: number,
+    targets: Uint8Array[],
     signal?: AbortSignal,
   ): Promise<[key: string, count: number]> {
     const read = async (isFlat: boolean): Promise<[string, number]> => {
@@ -83,7 +101,7 @@ export class ChunkSource {
       // With no hash to go by, the most that can be done is to notice a change.
       const reader: Reader =
         sha256 === undefined ? this.#pinnedReader(key) : this.folder.reader(key);
-      const count = await reader.read(offset, [target], signal);
+      const count = await reader.read(offset + within, targets, signal);
       this.#isFlat = isFlat;
       return [key, count];
     };

@@ -1,13 +1,13 @@
 // A manifest's chunks, seen as one file. A few decoded chunks are kept, so that neighbouring reads
 // share a fetch.
 import { Workbench } from '../../codecs/workbench.js';
-import { allEnded, Lender } from '../../core/async.js';
+import { Lender } from '../../core/async.js';
 import { indexAt } from '../../core/collections.js';
 import { defined } from '../../core/errors.js';
-import { clamp, largest, sum } from '../../core/numbers.js';
+import { clamp, largest } from '../../core/numbers.js';
 import { MiB } from '../../core/sizes.js';
 import { pour, ScatterSink } from '../../storage/sinks.js';
-import { sliceTargets } from '../derived-files.js';
+import { readingParts } from '../derived-files.js';
 import type { Chunking, WeightFile } from '../tensor-index.js';
 import type { ChunkSource } from './chunk-source.js';
 import { type Chunk, type Manifest, slotBytesOf } from './manifest.js';
@@ -18,24 +18,35 @@ interface Held {
   data?: Promise<Uint8Array>;
 }
 
+// The slots set the true limit; this only keeps one large read from queuing for all of them.
+const CHUNKS_PER_READ = 16;
 // For reading that has no budget: converting, and checking.
 const DEFAULT_STAGING_BYTES = 32 * MiB;
 
 export class ChunkStream implements WeightFile, AsyncDisposable {
   readonly size: number;
   readonly chunking: Chunking;
-  readonly #chunks: readonly Chunk[];
+  readonly read: WeightFile['read'];
   readonly #held = new Map<Chunk, Held>();
   #slots: number;
   #staging: { workbench: Workbench; free: Lender<Uint8Array> } | undefined;
 
   constructor(
-    { chunks, model }: Manifest,
+    { chunks, model, compression }: Manifest,
     private readonly chunkSource: ChunkSource,
     readonly address: string,
     readonly version: string | undefined,
   ) {
-    this.#chunks = chunks;
+    const copyFrom = (
+      chunk: Chunk,
+      within: number,
+      targets: Uint8Array[],
+      signal?: AbortSignal,
+    ): Promise<void> =>
+      this.use(chunk, signal, (data) => {
+        pour(data.subarray(within), new ScatterSink(targets));
+      });
+    this.read = readingParts(chunks, copyFrom, CHUNKS_PER_READ);
     this.size = model.bytes;
     const slotBytes = largest(chunks, slotBytesOf);
     this.#slots = clamp(Math.floor(DEFAULT_STAGING_BYTES / slotBytes), 1, 8);
@@ -46,34 +57,17 @@ export class ChunkStream implements WeightFile, AsyncDisposable {
           encoding.compression !== 'none' ||
           (encoding.kind === 'original' && encoding.quantization),
       ),
+      codecCopies: compression === 'lz4',
       spanAt: (offset) => defined(chunks[indexAt(chunks, offset)]),
       useSlots: (slots) => (this.#slots = slots),
     };
-  }
-
-  async read(offset: number, targets: readonly Uint8Array[], signal?: AbortSignal): Promise<void> {
-    const length = sum(targets, (target) => target.length);
-    if (length === 0) return;
-    const chunks = this.#chunks.slice(
-      indexAt(this.#chunks, offset),
-      indexAt(this.#chunks, offset + length - 1) + 1,
-    );
-    const copyFrom = (chunk: Chunk): Promise<void> =>
-      this.use(chunk, signal, (data) => {
-        const start = chunk.start - offset;
-        pour(
-          data.subarray(Math.max(0, -start)),
-          new ScatterSink(sliceTargets(targets, start, start + data.length)),
-        );
-      });
-    await allEnded(chunks.map(copyFrom));
   }
 
   /** Shows a chunk's tensor bytes, checked and decoded, for the length of the call. */
   async use(
     chunk: Chunk,
     signal: AbortSignal | undefined,
-    look: (data: Uint8Array) => void,
+    look?: (data: Uint8Array) => void,
   ): Promise<void> {
     const { workbench, free } = (this.#staging ??= this.#createStaging());
     let held = this.#held.get(chunk);
@@ -89,7 +83,8 @@ export class ChunkStream implements WeightFile, AsyncDisposable {
       return this.chunkSource.load(chunk, slot, workbench, signal);
     });
     try {
-      look(await entry.data);
+      const data = await entry.data;
+      look?.(data);
     } catch (error) {
       if (this.#held.get(chunk) === entry) this.#held.delete(chunk);
       throw error;

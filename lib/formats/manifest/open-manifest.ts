@@ -8,6 +8,7 @@ import { decodeText, parseJson } from '../../core/text.js';
 import { checkKey, type Folder, type StorageContext } from '../../storage/folder.js';
 import { openLocation } from '../../storage/location.js';
 import type { Checkpoint, ModelFiles, StoredGraph } from '../checkpoint.js';
+import { readingParts } from '../derived-files.js';
 import { indexOf } from '../tensor-index.js';
 import { MOST_GRAPH_BYTES } from '../torch/pt2.js';
 import { ChunkSource } from './chunk-source.js';
@@ -147,8 +148,15 @@ export async function openManifest(
   own(base);
   const hashes = manifest.chunks.map(({ sha256 }) => sha256);
   const version = hashes.includes(undefined) ? undefined : sha256Of(Buffer.from(hashes.join()));
-  const file = new ChunkStream(manifest, new ChunkSource(base, context), address, version);
-  own(file);
+  const source = new ChunkSource(base, context);
+  const stream = new ChunkStream(manifest, source, address, version);
+  own(stream);
+  // The original's plain chunks can be read by range, so that even a budget smaller than one works.
+  const isPlain =
+    version === undefined && !stream.chunking.needsSpare && !/^wss?:/.test(base.describe());
+  const file = isPlain
+    ? { address, version, size: stream.size, read: readingParts(manifest.chunks, source.readPlain) }
+    : stream;
 
   const files = listedFiles(manifest, folder);
   const tensors = indexOf(
@@ -160,5 +168,12 @@ export async function openManifest(
   );
   const graph =
     manifest.graph === null ? undefined : await readGraph(manifest.graph, files, signal);
-  return { format: 'rex', address, files, tensors, graph, manifest };
+  return {
+    format: 'rex',
+    address,
+    files,
+    tensors,
+    graph,
+    manifest: { ...manifest, check: (chunk, checkSignal) => stream.use(chunk, checkSignal) },
+  };
 }
