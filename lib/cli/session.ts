@@ -45,7 +45,7 @@ export class Session implements AsyncDisposable {
     /** For every call to the runtime. */
     readonly callOptions: CallOptions,
     private readonly terminal: Terminal,
-    private readonly logger: Logger,
+    readonly logger: Logger,
     private readonly json: boolean,
   ) {}
 

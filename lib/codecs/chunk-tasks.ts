@@ -100,10 +100,10 @@ async function decodeOriginal(
     ) {
       throw new Error(`its header is not that of ${rawBytes} bytes in ${compression}`);
     }
-    // Turned round, the header's size is the prefix that the LZ4 codec expects.
-    header.writeUInt32LE(rawBytes, 2);
-    const payload = stored.subarray(compression === 'lz4' ? 2 : ORIGINAL_HEADER_BYTES);
-    (await loadCodec(compression)).decompress(payload, raw);
+    const codec = await loadCodec(compression);
+    if (codec.decompressBlock)
+      codec.decompressBlock(stored.subarray(ORIGINAL_HEADER_BYTES - 4), raw);
+    else codec.decompress(stored.subarray(ORIGINAL_HEADER_BYTES), raw);
   }
   if (quantization) dequantize(raw, slot, quantization);
   else slot.set(raw);

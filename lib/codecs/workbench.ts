@@ -15,7 +15,7 @@ export interface WorkbenchSize {
   readonly slotBytes: number;
   /** Whether tasks need a second buffer, as all do but the checking of a plain chunk. */
   readonly needsSpare: boolean;
-  /** Whether the codec makes a third for a moment, as LZ4's does. */
+  /** Whether the codec may need as much again for a moment, as LZ4's does. */
   readonly codecCopies?: boolean;
 }
 

@@ -1,10 +1,11 @@
-import { createHash } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { expect } from 'chai';
 
 import { Journal } from '#lib/convert/journal.js';
+import { encodeSafetensors } from '#lib/formats/safetensors.js';
 
 import { cosine, expectClose, expectError } from '../support/assertions.js';
 import { scratchFolder } from '../support/cleanup.js';
@@ -64,6 +65,23 @@ describe('rex convert', () => {
       ).to.deep.equal([]);
     });
   }
+
+  it('keeps chunks of many LZ4 blocks, some of which do not compress', async () => {
+    const source = join(scratchFolder(), 'mixed.safetensors');
+    const data = Buffer.concat([randomBytes(600_000), Buffer.alloc(600_000)]);
+    writeFileSync(
+      source,
+      Buffer.concat(encodeSafetensors({ bytes: { dtype: 'uint8', shape: [data.length], data } })),
+    );
+    const output = await converted(source, { compression: 'lz4', chunkBytes: 2e6 });
+    const { stdout } = await startProgram(PYTHON, [
+      join(ROOT, 'test', 'convert', 'read_converted.py'),
+      output,
+    ]).exited;
+    expect(manifestIn(output).chunks[0].size).to.be.within(600_000, 620_000);
+    for (const digests of [JSON.parse(stdout), await digestsOf(output)])
+      expect(digests).to.deep.equal(await digestsOf(source));
+  });
 
   it('names its chunks in order, with their hashes, and lays them out in execution order', async () => {
     const output = await converted(reference('llama-5/no-gqa').folder, { modelId: 'mine' });

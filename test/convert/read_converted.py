@@ -6,13 +6,13 @@ import sys
 from pathlib import Path
 
 import jsonschema
-import lz4.block
+import lz4.frame
 import numpy as np
 import zstandard
 from safetensors import deserialize
 
 SCHEMA = Path(__file__).parents[2] / "schemas" / "rex-manifest.schema.json"
-DECOMPRESS = {"none": bytes, "zstd": zstandard.decompress, "lz4": lz4.block.decompress}
+DECOMPRESS = {"none": bytes, "zstd": zstandard.decompress, "lz4": lz4.frame.decompress}
 
 
 def from_planes(data: bytes, width: int) -> bytes:

@@ -1,6 +1,7 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 
 import { RexError } from '../../core/errors.js';
+import { quote } from '../../core/text.js';
 import {
   type GenerationFlags,
   type ModelFlags,
@@ -57,7 +58,13 @@ async function forward(
   await using session = await Session.open(model, flags, { signal, unit: 'pass' });
   const inputs = await readTensors(input, session.runtime.task);
   const { outputs, metrics } = await session.runtime.run(inputs, session.callOptions);
-  session.finish({ outputs: await writeTensors(output, outputs), metrics });
+  const written = await writeTensors(output, outputs);
+  const left = Object.keys(outputs).filter((name) => !(name in written));
+  if (left.length > 0)
+    session.logger.warn(
+      `A .npy file holds one tensor. To keep ${quote(left)} too, write .safetensors.`,
+    );
+  session.finish({ outputs: written, metrics });
 }
 
 export function addRun(program: Command, signal: AbortSignal): void {
