@@ -75,7 +75,7 @@ export const SETTING_FLAGS = [
   flag('--preset <name>', 'preset', 'debug or throughput'),
 ];
 
-export function parseNumber(text: string): number {
+function parseNumber(text: string): number {
   const value = numberIfNumeric(text);
   if (typeof value !== 'number') throw new InvalidArgumentError('It must be a number.');
   return value;
@@ -126,8 +126,9 @@ export function withArch(command: Command): Command {
 
 /** With all the settings' flags, or `only` some. */
 export function withSettings(command: Command, only?: readonly string[]): Command {
-  for (const { option } of SETTING_FLAGS)
+  for (const { option } of SETTING_FLAGS) {
     if (only?.includes(option.name()) ?? true) command.addOption(option);
+  }
   const file = new Option('--config <file>', 'read settings from a JSON or YAML file');
   return withJson(command).addOption(file.helpGroup('Settings:'));
 }

@@ -75,8 +75,9 @@ export async function main(command?: string): Promise<void> {
 
   const args = process.argv.slice(2);
   // The original is called as `rex-run-demo run-demo`.
-  if (command !== undefined && !(command === 'run-demo' && args[0] === command))
+  if (command !== undefined && !(command === 'run-demo' && args[0] === command)) {
     args.unshift(command);
+  }
   try {
     await program.parseAsync(args, { from: 'user' });
   } catch (error) {

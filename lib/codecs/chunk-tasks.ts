@@ -101,9 +101,9 @@ async function decodeOriginal(
       throw new Error(`its header is not that of ${rawBytes} bytes in ${compression}`);
     }
     const codec = await loadCodec(compression);
-    if (codec.decompressBlock)
+    if (codec.decompressBlock) {
       codec.decompressBlock(stored.subarray(ORIGINAL_HEADER_BYTES - 4), raw);
-    else codec.decompress(stored.subarray(ORIGINAL_HEADER_BYTES), raw);
+    } else codec.decompress(stored.subarray(ORIGINAL_HEADER_BYTES), raw);
   }
   if (quantization) dequantize(raw, slot, quantization);
   else slot.set(raw);

@@ -56,17 +56,18 @@ export function compress(input: Uint8Array, output: Uint8Array): number {
 /** Takes frames as `compress` writes them, and spoils its input. */
 export function decompress(input: Uint8Array, output: Uint8Array): void {
   const frame = asBuffer(input);
-  if (!FRAME_HEADER.equals(frame.subarray(0, FRAME_HEADER.length)))
+  if (!FRAME_HEADER.equals(frame.subarray(0, FRAME_HEADER.length))) {
     throw new Error('it is not an LZ4 frame of the kind that Rex writes');
+  }
   let position = FRAME_HEADER.length;
   for (let start = 0; start < output.length; start += BLOCK_BYTES) {
     const target = output.subarray(start, start + BLOCK_BYTES);
     const field = frame.readUInt32LE(position);
     const prefixed = frame.subarray(position, (position += PREFIX_BYTES + (field % IS_STORED)));
     if (field < IS_STORED) decompressBlock(prefixed, target);
-    else if (prefixed.length - PREFIX_BYTES === target.length)
+    else if (prefixed.length - PREFIX_BYTES === target.length) {
       asBuffer(target).fill(prefixed.subarray(PREFIX_BYTES));
-    else throw new Error('one of its LZ4 blocks is short');
+    } else throw new Error('one of its LZ4 blocks is short');
   }
   if (frame.readUInt32LE(position) !== 0) throw new Error('its LZ4 frame is too long');
 }

@@ -63,8 +63,9 @@ function cutPiece(
   byRows: boolean,
 ): Piece | undefined {
   const { name, dtype, shape } = tensor;
-  if (start === 0 && tensor.bytes <= room)
+  if (start === 0 && tensor.bytes <= room) {
     return { tensor, name, dtype, shape, start, bytes: tensor.bytes };
+  }
   const inner = byRows ? shape.slice(1) : [];
   const unit = byteSize(dtype, inner);
   const [first, count] = [start / unit, Math.floor(Math.min(room, tensor.bytes - start) / unit)];

@@ -77,8 +77,9 @@ async function taskIfAny(
   try {
     const task = await findTask(checkpoint, settings, options);
     if (task?.kind === 'tensors') for (const note of task.model.notes ?? []) logger.info(note);
-    if (!task)
+    if (!task) {
       logger.info('These are weights alone. To run them, Rex will need a config.json or --arch.');
+    }
     return task;
   } catch (error) {
     if (codeOf(error) !== 'REX_UNSUPPORTED' || checkpoint.graph || options.arch) throw error;
@@ -125,8 +126,9 @@ export async function convert(
   const graph = storedGraphOf(checkpoint, options);
 
   const modelBytes = modelBytesOf(checkpoint.tensors);
-  if (modelBytes === 0 && !graph)
+  if (modelBytes === 0 && !graph) {
     throw new RexError('REX_BAD_FILE', `${checkpoint.address} holds no tensors.`);
+  }
   const placements = inExecutionOrder(checkpoint.tensors, task?.model.graph);
   const plan = planChunks(
     placements,
@@ -143,8 +145,9 @@ export async function convert(
     }),
   );
   await using folder = target.folder;
-  if (target.fileName !== undefined)
+  if (target.fileName !== undefined) {
     throw new RexError('REX_INVALID_ARGUMENT', `${output} is a file. --output names a folder.`);
+  }
   const destination = await Destination.open(folder, signal);
   const journal = await Journal.open(folder, fingerprintOf(plan, compression), signal);
   const { chunks, resumedChunks } = await writeChunks(plan, destination, journal, options).catch(
@@ -155,8 +158,9 @@ export async function convert(
   );
 
   const files = new Map<string, ListedFile>();
-  for await (const [name, bytes] of companionsOf(checkpoint.files, graph, signal))
+  for await (const [name, bytes] of companionsOf(checkpoint.files, graph, signal)) {
     files.set(name, await destination.writeFile(name, bytes));
+  }
   // A source that was overwritten during its last read shows only now.
   for (const file of new Set(placements.map(({ tensor }) => tensor.file.source ?? tensor.file))) {
     if (!file.chunking) await file.read(0, [new Uint8Array(1)], signal);

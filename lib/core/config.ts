@@ -184,8 +184,9 @@ function normalise(values: unknown, source: string, levels = 2): unknown {
   for (const [written, value] of Object.entries(values)) {
     if (value === undefined || value === null) continue;
     const key = written.replace(/(?<=[a-z])_([a-z])/g, (_, letter: string) => letter.toUpperCase());
-    if (entries.has(key))
+    if (entries.has(key)) {
       throw new RexError('REX_INVALID_ARGUMENT', `${key} is set twice in ${source}.`);
+    }
     const isLevel = key === 'logLevel' && typeof value === 'string';
     const level = isLevel ? value.toLowerCase().replace(/^warning$/, 'warn') : undefined;
     entries.set(key, level ?? normalise(value, source, levels - 1));
@@ -197,8 +198,9 @@ function overlay(target: object, values: object): void {
   const settings = target as Record<string, unknown>;
   for (const [key, value] of Object.entries(values) as [string, unknown][]) {
     if (isRecord(value)) overlay(settings[key] as object, value);
-    else
+    else {
       settings[key] = key.endsWith('Bytes') && typeof value === 'string' ? parseSize(value) : value;
+    }
   }
 }
 
@@ -215,9 +217,10 @@ export function resolveSettings(explicit: readonly ConfigLayer[], file?: ConfigL
   const settings = defaults();
   const preset = PRESETS[layers.findLast((layer) => layer.preset)?.preset ?? ''] ?? {};
   for (const layer of [preset, ...layers]) overlay(settings, layer);
-  if (ignored.length > 0)
+  if (ignored.length > 0) {
     new Logger(settings.observability).warn(
       `These settings have no effect in Rex: ${ignored.join(', ')}.`,
     );
+  }
   return settings;
 }

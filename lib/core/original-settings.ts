@@ -37,11 +37,12 @@ function nest(values: Section): Section {
 }
 
 function translateCache({ enforceInvariant, maxDiskCacheBytes, ...cache }: Section): Section {
-  if (maxDiskCacheBytes)
+  if (maxDiskCacheBytes) {
     throw new RexError(
       'REX_UNSUPPORTED',
       'Rex has no disk cache. Leave cache.maxDiskCacheBytes at 0.',
     );
+  }
   // There, zero means automatic.
   if (cache.maxMemoryCacheBytes === 0) delete cache.maxMemoryCacheBytes;
   return enforceInvariant === false ? { ...cache, maxLocalFractionOfModel: 1 } : cache;
@@ -62,7 +63,8 @@ export function translateOriginal(values: unknown, ignored: string[]): unknown {
   const { cache, storage, observability = {} } = sections;
   if (isRecord(cache)) sections.cache = translateCache(cache);
   if (isRecord(storage) && storage.baseUrl === '') delete storage.baseUrl;
-  if (debug === true && isRecord(observability))
+  if (debug === true && isRecord(observability)) {
     sections.observability = { ...observability, logLevel: 'debug' };
+  }
   return sections;
 }

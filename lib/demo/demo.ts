@@ -19,7 +19,8 @@ export async function serveDemoModel(
 ): Promise<FileServer> {
   const converts = options.compression !== 'none' || options.chunkBytes !== undefined;
   const dir = options.outputDir ?? (converts ? 'rex_demo_output' : undefined);
-  if (dir !== undefined)
+  if (dir !== undefined) {
     await convert(DEMO_MODEL, dir, settings, { ...options, modelId: 'rex-demo' });
+  }
   return serveFolder({ dir: dir ?? DEMO_MODEL, host: '127.0.0.1', port: 0 });
 }

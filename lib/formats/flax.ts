@@ -82,8 +82,9 @@ class Walker {
     if (type !== ARRAY_EXTENSION && type !== SCALAR_EXTENSION) return (this.#skip(length), null);
     const end = this.position + length;
     const [shape, dtype, data] = [await this.next(depth + 1)].flat();
-    if (this.position !== end || !(data instanceof Object && 'file' in data))
+    if (this.position !== end || !(data instanceof Object && 'file' in data)) {
       throw new Malformed('an array is damaged');
+    }
     return new NumpyArray(shape, dtype, data as Extent);
   }
 }
@@ -123,8 +124,9 @@ function tensorsIn(value: unknown, path: string[], file: WeightFile): StoredTens
       `${file.address} holds ${quote(name)} as ${quote(dtype)}, which Rex does not support.`,
     );
   }
-  if (!isShape(shape) || byteSize(dtype, shape) !== data.bytes)
+  if (!isShape(shape) || byteSize(dtype, shape) !== data.bytes) {
     throw new Malformed(`${quote(name)} does not fit its shape`);
+  }
   return [{ name, dtype, shape, ...data }];
 }
 

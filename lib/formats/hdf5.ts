@@ -30,10 +30,12 @@ class Reader {
 
   async read(): Promise<StoredTensor[]> {
     const superblock = await this.#bytes(0, 96);
-    if (superblock.toString('latin1', 0, 8) !== HDF5_MAGIC)
+    if (superblock.toString('latin1', 0, 8) !== HDF5_MAGIC) {
       throw new Malformed('it does not start like one');
-    if (superblock[8] !== 0 || superblock[13] !== 8 || superblock[14] !== 8)
+    }
+    if (superblock[8] !== 0 || superblock[13] !== 8 || superblock[14] !== 8) {
       throw this.#unsupported('a newer layout');
+    }
     if (readUint64(superblock, 40) > this.peeker.extent.bytes) throw new Malformed('it is cut off');
     return this.#visit(readUint64(superblock, 64), []);
   }
@@ -51,8 +53,9 @@ class Reader {
       const start = readUint64(symbol, 0);
       const name = names.toString('utf8', start, names.indexOf(0, start));
       if (path.length === 0 && name.startsWith('optimizer')) continue;
-      for (const tensor of await this.#visit(readUint64(symbol, 8), [...path, name]))
+      for (const tensor of await this.#visit(readUint64(symbol, 8), [...path, name])) {
         tensors.push(tensor);
+      }
     }
     return tensors;
   }
@@ -99,8 +102,9 @@ class Reader {
     const [space, type, layout] = [MESSAGE.dataspace, MESSAGE.datatype, MESSAGE.layout].map(
       (kind) => messages.get(kind),
     );
-    if (!space || !type || !layout)
+    if (!space || !type || !layout) {
       throw this.#unsupported(`${quote(name)} as neither a plain group nor a dataset`);
+    }
     const firstLength = space.body[0] === 1 ? 8 : 4;
     const shape = Array.from({ length: space.body.readUInt8(1) }, (_, dim) =>
       readUint64(space.body, firstLength + 8 * dim),
@@ -115,12 +119,14 @@ class Reader {
     // HDF5 has no bfloat16, so Keras writes it as two opaque bytes.
     const dtype = kind === OPAQUE && bits === 16 ? 'bfloat16' : `${family ?? ''}${bits}`;
     const isBigEndian = kind !== OPAQUE && flags & 1;
-    if (!isDtype(dtype) || isBigEndian)
+    if (!isDtype(dtype) || isBigEndian) {
       throw this.#unsupported(`${quote(name)} in a type that is not a plain number`);
+    }
 
     const storage = layout.body[0] === 3 ? layout.body[1] : undefined;
-    if (storage !== COMPACT && storage !== CONTIGUOUS)
+    if (storage !== COMPACT && storage !== CONTIGUOUS) {
       throw this.#unsupported(`${quote(name)} chunked or compressed`);
+    }
     const { file, offset, bytes: size } = this.peeker.extent;
     const bytes = storage === COMPACT ? layout.body.readUInt16LE(2) : readUint64(layout.body, 10);
     const start =
@@ -132,11 +138,13 @@ class Reader {
   }
 
   async #bytes(at: number, length: number, signature = ''): Promise<Buffer> {
-    if (++this.#reads > MOST_READS || length > MOST_STRUCTURE_BYTES)
+    if (++this.#reads > MOST_READS || length > MOST_STRUCTURE_BYTES) {
       throw new Malformed('its structure is too large');
+    }
     const bytes = await this.peeker.bytesAt(at, length);
-    if (bytes.toString('latin1', 0, signature.length) !== signature)
+    if (bytes.toString('latin1', 0, signature.length) !== signature) {
       throw new Malformed('a group is damaged');
+    }
     return bytes;
   }
 

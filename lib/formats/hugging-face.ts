@@ -30,11 +30,12 @@ async function readShards(folder: Folder, indexKey: string, reading: Reading): P
   const shards = new Map(
     await mapLimited(keys, reading.concurrency, async (key) => {
       const file = await ifPresent(folder.open(key, reading.signal));
-      if (!file)
+      if (!file) {
         throw new RexError(
           'REX_BAD_FILE',
           `${folder.describe(key)} is missing, though the shard index lists it.`,
         );
+      }
       return [key, await readWeightsFile(file, reading.signal)] as const;
     }),
   );

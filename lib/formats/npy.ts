@@ -75,11 +75,7 @@ async function parse(name: string, extent: Extent, signal?: AbortSignal): Promis
   return tensorFromView(name, data, { dtype, shape, strides, offset: 0 });
 }
 
-export function indexNpy(
-  name: string,
-  extent: Extent,
-  signal?: AbortSignal,
-): Promise<StoredTensor> {
+function indexNpy(name: string, extent: Extent, signal?: AbortSignal): Promise<StoredTensor> {
   return parsing(extent.file.address, 'NumPy', () => parse(name, extent, signal));
 }
 

@@ -53,16 +53,18 @@ export async function openCheckpoint(
         signal,
         own: (resource) => owned.add(resource),
       });
-    if (key?.endsWith('.json') && !key.endsWith('.index.json'))
+    if (key?.endsWith('.json') && !key.endsWith('.index.json')) {
       return fromManifest(key, await readJson(folder, key, signal));
+    }
 
     // A manifest.json may be another tool's, so a faulty one matters only if there is nothing else.
     let manifestFault: unknown;
     if (key === undefined) {
       const json = await readJson(folder, MANIFEST_FILE, signal).catch((error: unknown) => {
         if (codeOf(error) === 'REX_BAD_FILE') manifestFault = error;
-        else if (codeOf(error) !== 'REX_NOT_FOUND' && codeOf(error) !== 'REX_PERMISSION_DENIED')
+        else if (codeOf(error) !== 'REX_NOT_FOUND' && codeOf(error) !== 'REX_PERMISSION_DENIED') {
           throw error;
+        }
       });
       if (isManifest(json)) return fromManifest(MANIFEST_FILE, json);
     }

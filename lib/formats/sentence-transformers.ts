@@ -81,8 +81,9 @@ export async function readSentenceRecipe(
   if (prompt !== '') pooling.refuseUnless('include_prompt', true);
   model.refuseUnless('truncate_dim');
   encoder.refuseUnless('transformer_task', 'feature-extraction');
-  if (encoder.object('processing_kwargs').keys().length > 0)
+  if (encoder.object('processing_kwargs').keys().length > 0) {
     throw encoder.unsupported('processing_kwargs');
+  }
   return {
     pooling: poolingModes(pooling),
     normalize,

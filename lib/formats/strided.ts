@@ -48,8 +48,9 @@ function visit(
     const { length, stride, step } = dimension;
     const first =
       stride === 0 ? 0 : Math.max(0, Math.ceil((low - from - defined(reaches[depth])) / stride));
-    for (let i = first; i < length && from + i * stride < high; i++)
+    for (let i = first; i < length && from + i * stride < high; i++) {
       descend(depth + 1, from + i * stride, to + i * step);
+    }
   };
   descend(0, 0, 0);
 }
@@ -78,8 +79,9 @@ function gathered(
       visit(dimensions, [low, high], (from, to) => {
         // The first and last rows may stick out of the target, where writes do nothing.
         const [source, place] = [(from - low) * itemBytes, shift + to * itemBytes];
-        for (let byte = 0; byte < itemBytes; byte++)
+        for (let byte = 0; byte < itemBytes; byte++) {
           target[place + byte] = piece[source + byte] ?? 0;
+        }
       });
     }
   };
@@ -126,15 +128,17 @@ export function tensorFromView(
     }))
     .filter(({ length }) => length > 1);
   const spanBytes = (reachOf(dimensions) + 1) * itemBytes;
-  if (offset * itemBytes + spanBytes > storage.bytes)
+  if (offset * itemBytes + spanBytes > storage.bytes) {
     throw refuse('reaches past the end of its storage');
+  }
   const start = storage.offset + offset * itemBytes;
   const [outer, ...inner] = dimensions;
   if (!outer || dimensions.every(({ stride, step }) => stride === step)) {
     return { name, dtype, shape, file: storage.file, offset: start, bytes };
   }
-  if (bytes > spanBytes && elementCount(shape) > MOST_EXPANDED_ELEMENTS)
+  if (bytes > spanBytes && elementCount(shape) > MOST_EXPANDED_ELEMENTS) {
     throw refuse('repeats its storage too often');
+  }
   const file = gathered(
     { file: storage.file, offset: start, bytes: spanBytes },
     [outer, ...inner],

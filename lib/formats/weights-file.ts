@@ -30,10 +30,12 @@ async function readArchive(file: PinnedFile, signal?: AbortSignal): Promise<Weig
   if (exported !== undefined) return readPt2(zip, exported);
   const saved = zip.folderWith('data.pkl');
   if (saved !== undefined) return readTorchZip(zip, saved);
-  if (names.includes(KERAS_WEIGHTS))
+  if (names.includes(KERAS_WEIGHTS)) {
     return { format: 'keras', tensors: await indexHdf5(await zip.locate(KERAS_WEIGHTS), signal) };
-  if (names.every((name) => name.endsWith('.npy')))
+  }
+  if (names.every((name) => name.endsWith('.npy'))) {
     return { format: 'npz', tensors: await indexNpz(zip, signal) };
+  }
   throw unknownFormat(file);
 }
 
@@ -47,10 +49,12 @@ export async function readWeightsFile(file: PinnedFile, signal?: AbortSignal): P
   }
   const [first = 0, second = 0] = file.head;
   if (head.startsWith('PK\x03\x04')) return readArchive(file, signal);
-  if (head.startsWith(HDF5_MAGIC))
+  if (head.startsWith(HDF5_MAGIC)) {
     return { format: 'keras', tensors: await indexHdf5(wholeOf(file), signal) };
+  }
   if (first === 0x80 && second >= 2 && second <= 5) return readTorchLegacy(file, signal);
-  if ((first > 0x80 && first < 0x90) || first === 0xde)
+  if ((first > 0x80 && first < 0x90) || first === 0xde) {
     return { format: 'flax', tensors: await indexFlax(file, signal) };
+  }
   throw unknownFormat(file);
 }

@@ -54,8 +54,9 @@ function widen(values: number[], extra: Buffer): number[] {
 function parseDirectory(directory: Buffer): Map<string, Entry> {
   const entries = new Map<string, Entry>();
   for (let at = 0; at < directory.length;) {
-    if (directory.toString('latin1', at, at + 4) !== 'PK\x01\x02')
+    if (directory.toString('latin1', at, at + 4) !== 'PK\x01\x02') {
       throw new Malformed('its directory is damaged');
+    }
     if (directory.readUInt16LE(at + 8) & 1) throw new Malformed('it is encrypted');
     const nameEnd = at + 46 + directory.readUInt16LE(at + 28);
     const extraEnd = nameEnd + directory.readUInt16LE(at + 30);
@@ -65,13 +66,14 @@ function parseDirectory(directory: Buffer): Map<string, Entry> {
       directory.subarray(nameEnd, extraEnd),
     );
     const name = directory.toString('utf8', at + 46, nameEnd);
-    if (!name.endsWith('/'))
+    if (!name.endsWith('/')) {
       entries.set(name, {
         method: directory.readUInt16LE(at + 10),
         size,
         storedSize,
         headerOffset,
       });
+    }
     at = extraEnd + directory.readUInt16LE(at + 32);
   }
   return entries;

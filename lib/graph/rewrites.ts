@@ -99,8 +99,9 @@ function copyWrittenWeights(graph: Graph): Graph {
   return rewrite(graph, (call, g) => {
     const withCopies = mapReferences(call, (reference) => {
       if (!isWeight(reference) || !written.has(reference.name)) return reference;
-      if (!copies.has(reference.name))
+      if (!copies.has(reference.name)) {
         copies.set(reference.name, g.call('aten::clone', [reference]));
+      }
       return defined(copies.get(reference.name));
     });
     g.push(withCopies);

@@ -33,8 +33,9 @@ interface BertConfig {
 
 function readConfig(config: Fields, hasTensor: ModelSource['hasTensor']): BertConfig {
   config.refuseUnless('position_embedding_type', 'absolute');
-  for (const key of ['is_decoder', 'add_cross_attention', 'is_causal'])
+  for (const key of ['is_decoder', 'add_cross_attention', 'is_causal']) {
     config.refuseUnless(key, false);
+  }
   const width = config.size('hidden_size');
   const heads = config.size('num_attention_heads');
   if (width % heads !== 0) throw config.invalid('num_attention_heads', `a divisor of ${width}`);

@@ -160,11 +160,12 @@ export function defineLayers(
   for (const { type, name, options: values } of layers) {
     const [base, dimensions] = split(type);
     const build = LAYERS.get(base);
-    if (!build)
+    if (!build) {
       throw new RexError(
         'REX_UNSUPPORTED',
         `The layer ${quote(name)} is a ${quote(type)}, which Rex does not have.`,
       );
+    }
     const options = new Fields(values, `the layer ${quote(name)}`);
     const tensor = (part: string): Weight | null => {
       const key = name === '' || /[./]$/.test(name) ? name + part : `${name}.${part}`;

@@ -40,8 +40,9 @@ interface Context {
 }
 
 function readConfig(config: Fields): LlamaConfig {
-  for (const key of ['sliding_window', 'attention_chunk_size', 'per_layer_config'])
+  for (const key of ['sliding_window', 'attention_chunk_size', 'per_layer_config']) {
     config.refuseUnless(key);
+  }
   config.refuseUnless('is_causal', true);
   const width = config.size('hidden_size');
   const heads = config.size('num_attention_heads');
@@ -135,8 +136,9 @@ export function defineLlama({ config, dtype, hasTensor }: ModelSource): Model {
     rotate: rotary(g, c.rope, positions),
     remember: (rows) => g.accumulate(rows, 2, { start, end, expected }),
   };
-  for (let layer = 0; layer < c.layers; layer++)
+  for (let layer = 0; layer < c.layers; layer++) {
     x = block(g, c, x, `model.layers.${layer}`, context);
+  }
 
   // A pass that only fills the KV cache stops at `hidden`, and never fetches the output table.
   const hidden = rmsNorm(

@@ -36,8 +36,9 @@ function notAnMlp(problem: string): RexError {
 function denseLayer(name: string, members: readonly string[], tensors: TensorIndex): Layer {
   const naming = NAMINGS.find(([matrix]) => tensors.get(name + matrix)?.shape.length === 2);
   const stray = members.find((member) => !naming?.some((part) => member === name + part));
-  if (!naming || stray !== undefined)
+  if (!naming || stray !== undefined) {
     throw notAnMlp(`${quote(stray)} is not the matrix or bias of a dense layer`);
+  }
   const [kernel, bias] = naming;
   const shape = tensors.get(name + kernel)?.shape ?? [];
   const [inputs, outputs] = kernel === 'weight' ? shape.toReversed() : shape;
@@ -71,10 +72,11 @@ export function mlpLayers(tensors: TensorIndex, activationName: string | undefin
     const before = layers[index - 1];
     if (!before) return [layer];
     const [gives, takes] = [before.options.out_features, layer.options.in_features];
-    if (gives !== takes)
+    if (gives !== takes) {
       throw notAnMlp(
         `${quote(before.name)} gives ${quote(gives)} values, but the next layer, ${quote(layer.name)}, takes ${quote(takes)}`,
       );
+    }
     return [{ ...activation, name: '' }, layer];
   });
 }

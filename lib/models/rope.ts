@@ -130,8 +130,9 @@ export function readRope(config: Fields, headSize: number): Rope {
   const scaling = SCALINGS.get(parameters.string(typeKey, 'default'));
   if (!scaling) throw parameters.unsupported(typeKey, [...SCALINGS.keys()]);
   for (const key of parameters.keys()) {
-    if (![...COMMON_PARAMETERS, ...scaling.parameters].includes(key))
+    if (![...COMMON_PARAMETERS, ...scaling.parameters].includes(key)) {
       throw parameters.unsupported(key);
+    }
   }
   for (const fields of [config, parameters]) fields.refuseUnless('partial_rotary_factor', 1);
   config.refuseUnless('rope_interleaved', false);

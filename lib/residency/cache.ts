@@ -71,8 +71,9 @@ export class TileCache {
 
   /** LRU takes in every tile. The others do so only in place of tiles that score lower. */
   #admit(tile: Tile): Entry | undefined {
-    if (tile.bytes === 0 || this.plan.cacheStart + tile.bytes > this.plan.poolBytes)
+    if (tile.bytes === 0 || this.plan.cacheStart + tile.bytes > this.plan.poolBytes) {
       return undefined;
+    }
     const worth = this.settings.policy === 'lru' ? Infinity : this.#score(tile);
     for (;;) {
       const entry = this.#place(tile);

@@ -58,8 +58,9 @@ export function planLookup(
     });
 
   // With no ids, the call must still run once, to make its empty result.
-  if (ids.length === 0)
+  if (ids.length === 0) {
     return [{ blocks: [], home: 0, shape: rowTile(table, 0, 0).shape, from: [], to: [] }];
+  }
   const rows = [...positionsOf.keys()].sort((a, b) => a - b);
   const byTile = groupBy(rows, (row) => pinned.tileWithRow(table, row));
   return [...byTile].flatMap(([tile, group]) =>

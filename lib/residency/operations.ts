@@ -124,8 +124,9 @@ class Binder {
       const dtype = isHalf ? 'float32' : second.dtype;
       return [{ ...tiled(sumOfTiles(first, dtype, second.dtype, result)), dtype }];
     }
-    if (!(isLinear && !('bias' in call.named)) && !isPlainConvolution(call))
+    if (!(isLinear && !('bias' in call.named)) && !isPlainConvolution(call)) {
       return [this.#whole(call)];
+    }
     // Each tile needs its own part of the bias, so that is taken out of the pool first.
     const copy: Value = { kind: 'value', id: this.#valueCount++ };
     const copyBias =

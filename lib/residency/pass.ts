@@ -122,8 +122,9 @@ export class Pass {
     for (const [index, { tensor, shape }] of tiles.entries()) {
       batch.views.push({ offset: defined(lease.places[index]), dtype: tensor.dtype, shape });
     }
-    if (lease.holdsRoom || batch.bytes >= MOST_BATCH_BYTES)
+    if (lease.holdsRoom || batch.bytes >= MOST_BATCH_BYTES) {
       this.#submitHolding(lease, this.context.window);
+    }
   }
 
   async #lookUp({ begin, end }: Step, { table, registers }: Lookup): Promise<void> {

@@ -33,8 +33,9 @@ function budgetFor(modelBytes: number, smallest: number, cache: Settings['cache'
   if (budget >= smallest) return budget;
 
   const fixes: string[] = [];
-  if (maxMemoryCacheBytes < smallest)
+  if (maxMemoryCacheBytes < smallest) {
     fixes.push(`--budget (cache.maxMemoryCacheBytes) to ${smallest}`);
+  }
   if (shareBytes < smallest) {
     const needed = Math.min(1, Math.ceil((1000 * (smallest + 1)) / modelBytes) / 1000);
     fixes.push(`--max-local-fraction (cache.maxLocalFractionOfModel) to ${needed}`);

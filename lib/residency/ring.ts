@@ -42,8 +42,9 @@ export class Ring {
       return this.start;
     }
     const hasWrapped = newest.start < oldest.start;
-    if (newest.end + bytes <= (hasWrapped ? oldest.start : this.start + this.size))
+    if (newest.end + bytes <= (hasWrapped ? oldest.start : this.start + this.size)) {
       return newest.end;
+    }
     return !hasWrapped && this.start + bytes <= oldest.start ? this.start : undefined;
   }
 }

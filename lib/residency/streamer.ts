@@ -39,7 +39,7 @@ export class Streamer implements AsyncDisposable {
   ) {
     const { scratchBytes, lookupBytes, windowBytes, tileBytes } = plan.layout;
     const { scheduler, cache } = settings;
-    // The only two allocations for weights, so the budget holds by construction.
+    // The staging area and the pool are all the memory for weights, so the budget always holds.
     plan.chunking?.useSlots(plan.layout.chunkSlots);
     this.#engine = new Engine(addon, {
       device,

@@ -52,8 +52,9 @@ export function cutIntoTiles(tensor: StoredTensor, tileBytes: number): Tile[] {
     const rows = Math.ceil(
       (end - row) / Math.ceil((end - row) / Math.floor(tileBytes / bytesPerRow)),
     );
-    for (; row < end; row = Math.min(row + rows, end))
+    for (; row < end; row = Math.min(row + rows, end)) {
       tiles.push(rowTile(tensor, row, Math.min(rows, end - row)));
+    }
   }
   return tiles;
 }

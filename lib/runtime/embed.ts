@@ -27,15 +27,17 @@ async function tokenize(
     signal?.throwIfAborted();
     const whole = recipe.prompt + text;
     const ids = tokenizer.encode(recipe.lowerCase ? whole.toLowerCase() : whole);
-    if (ids.length === 0)
+    if (ids.length === 0) {
       throw new RexError('REX_INVALID_ARGUMENT', `Text ${index + 1} has no tokens.`);
+    }
     if (ids.length > limit) cut++;
     items.push({ index, ids: ids.length > limit ? tokenizer.truncate(ids, limit) : ids });
   }
-  if (cut > 0)
+  if (cut > 0) {
     loaded.storage.logger.warn(
       `Cut ${cut} of ${texts.length} texts to the model's limit of ${limit} tokens.`,
     );
+  }
   return items;
 }
 
@@ -77,8 +79,9 @@ export async function embedTexts(call: Call, texts: readonly string[]): Promise<
     });
     const data = defined(pooled).data as Float32Array;
     const width = data.length / items.length;
-    for (const [row, { index }] of items.entries())
+    for (const [row, { index }] of items.entries()) {
       embeddings[index] = data.slice(row * width, (row + 1) * width);
+    }
   }
   return embeddings;
 }

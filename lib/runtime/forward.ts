@@ -44,8 +44,9 @@ function readInputs(inputs: unknown, names: readonly string[]): TokenInputs {
   const rowsOf = (name: string): TokenRows | undefined => {
     if (inputs[name] === undefined) return undefined;
     const tensor = toTensor(inputs[name], name);
-    if (isFloat(tensor.dtype))
+    if (isFloat(tensor.dtype)) {
       throw invalid(`${name} is ${tensor.dtype}, but must be integers, such as int64.`);
+    }
     if (formatShape(tensor.shape) !== formatShape(shape)) {
       throw invalid(
         `${name} has shape ${formatShape(tensor.shape)}, but ${MAIN_INPUT} has ${formatShape(shape)}.`,
@@ -57,8 +58,9 @@ function readInputs(inputs: unknown, names: readonly string[]): TokenInputs {
     );
   };
   const mask = rowsOf('attention_mask');
-  if (mask?.flat().some((value) => value !== 0 && value !== 1))
+  if (mask?.flat().some((value) => value !== 0 && value !== 1)) {
     throw invalid('attention_mask may hold only 0 and 1.');
+  }
   return { ids: defined(rowsOf(MAIN_INPUT)), mask, types: rowsOf('token_type_ids') };
 }
 

@@ -87,13 +87,15 @@ export function resolveGeneration(
   config: Fields,
 ): Generation {
   for (const [key, off] of Object.entries(NEUTRAL_VALUES)) defaults.refuseUnless(key, off);
-  for (const key of UNSUPPORTED_KEYS)
+  for (const key of UNSUPPORTED_KEYS) {
     if (defaults.list(key).length > 0) throw defaults.unsupported(key);
+  }
 
   const stopSource = defaults.has('eos_token_id') ? defaults : config;
   const stopIds = stopSource.list('eos_token_id');
-  if (!stopIds.every(isCount))
+  if (!stopIds.every(isCount)) {
     throw stopSource.invalid('eos_token_id', 'a token id or a list of them');
+  }
   // Asking for top-k or top-p is asking for sampling.
   const samples =
     defaults.boolean('do_sample', false) || (options.topK ?? options.topP) !== undefined;

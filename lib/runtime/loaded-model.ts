@@ -116,7 +116,8 @@ export class LoadedModel implements AsyncDisposable {
     await this.streamer[Symbol.asyncDispose]();
     await this.checkpoint[Symbol.asyncDispose]();
     const [path, trace] = [tracePath(this.settings), this.storage.tracer?.toChromeTrace()];
-    if (path !== undefined && trace !== undefined)
+    if (path !== undefined && trace !== undefined) {
       await writeFileAtomically(path, [Buffer.from(trace)]);
+    }
   }
 }

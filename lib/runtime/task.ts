@@ -55,8 +55,9 @@ export function storedGraphOf(
       `arch must be "mlp" or the result of defineModel(), not ${quote(arch)}.`,
     );
   }
-  if (activation !== undefined)
+  if (activation !== undefined) {
     throw new RexError('REX_INVALID_ARGUMENT', '--activation goes with --arch mlp.');
+  }
   return graph?.kind === 'layers' && unknownLayer(graph.layers) ? undefined : graph;
 }
 
@@ -104,8 +105,9 @@ export async function findTask(
   const { tensors, files, address } = checkpoint;
   const dtype = settings.dtype === 'auto' ? 'float32' : settings.dtype;
   const graph = storedGraphOf(checkpoint, options);
-  if (isModelDefinition(options.arch))
+  if (isModelDefinition(options.arch)) {
     return { kind: 'tensors', model: buildDefinition(options.arch, tensors, dtype) };
+  }
   if (graph?.kind === 'layers') {
     const order = graph.layers.flatMap(({ name }) =>
       name === '' ? [] : [name.replace(/[./]$/, '')],

@@ -56,8 +56,9 @@ export class TextStream {
       !this.hasStopped &&
       end < text.length &&
       !this.stops.some((stop) => stop.startsWith(text.slice(end)))
-    )
+    ) {
       end++;
+    }
     this.#heldBack = this.hasStopped ? '' : text.slice(end);
     return text.slice(0, end);
   }

@@ -42,8 +42,9 @@ export function chooseAnswer(
     ifRange === undefined || ifRange === etag || ifRange === modified.toUTCString();
   // Only a single, well-formed range is honoured; a server may answer any other with everything.
   const [, first, last] = /^bytes=(\d*)-(\d*)$/i.exec(range ?? '') ?? [];
-  if (!isSameVersion || (!first && !last) || (first && last && Number(first) > Number(last)))
+  if (!isSameVersion || (!first && !last) || (first && last && Number(first) > Number(last))) {
     return whole;
+  }
   const offset = first ? Number(first) : Math.max(0, size - Number(last));
   const end = first && last ? Math.min(size, Number(last) + 1) : size;
   return offset < end ? { status: 206, offset, length: end - offset } : { status: 416 };

@@ -53,8 +53,9 @@ export class HttpStore implements Store {
     let url: URL | undefined = new URL(address + this.#base.search);
     try {
       for (let hops = 0; url; hops++) {
-        if (hops > MOST_REDIRECTS)
+        if (hops > MOST_REDIRECTS) {
           throw new RexError('REX_STORAGE', `${address} redirects in a loop.`);
+        }
         url = await this.#getOrRedirect(url, request, address);
       }
     } catch (error) {

@@ -108,8 +108,9 @@ export class WebSocketStore implements Store {
     }
     this.#hasAnswered = true;
     this.#idle.push(connection);
-    if (!data)
+    if (!data) {
       throw new RexError('REX_NOT_FOUND', `${address} is not on the server. Check the URL.`);
+    }
     const wanted = range ? data.subarray(range.offset, range.offset + range.length) : data;
     pour(wanted, accept({ size: data.length, version: undefined }));
   }

@@ -57,11 +57,12 @@ async function time(
 function exampleInputs(task: Task): Record<string, Tensor> {
   if (task.kind !== 'tensors') return { input_ids: int64Tensor([0], [1, 1]) };
   const examples = task.model.exampleInputs;
-  if (!examples)
+  if (!examples) {
     throw new RexError(
       'REX_INVALID_ARGUMENT',
       "The shape of this model's input is not known. Pass --input FILE.",
     );
+  }
   const zeros = Object.entries(examples).map(
     ([name, { dtype, shape }]) =>
       [name, tensorOver(dtype, shape, new ArrayBuffer(byteSize(dtype, shape)))] as const,

@@ -43,8 +43,9 @@ async function costOf(
   let smallestBudgetBytes: number | undefined;
   try {
     const graph = (await findTask(checkpoint, settings, options))?.model.graph;
-    if (!graph)
+    if (!graph) {
       return { problem: 'These are weights alone. Pass --arch to see what running them costs.' };
+    }
     smallestBudgetBytes = smallestBudget(graph, checkpoint.tensors);
     const { budgetBytes, bytesPerPass } = makePlan(graph, checkpoint.tensors, settings);
     return {
@@ -54,8 +55,9 @@ async function costOf(
       secondsPerToken: bytesPerPass / options.linkBytesPerSecond,
     };
   } catch (error) {
-    if (codeOf(error) !== 'REX_UNSUPPORTED' && codeOf(error) !== 'REX_BUDGET_TOO_SMALL')
+    if (codeOf(error) !== 'REX_UNSUPPORTED' && codeOf(error) !== 'REX_BUDGET_TOO_SMALL') {
       throw error;
+    }
     return { smallestBudgetBytes, problem: messageOf(error) };
   }
 }

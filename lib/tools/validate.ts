@@ -113,8 +113,9 @@ export async function validate(
     await recording(result.errors, () =>
       checkComputation(checkpoint, settings, result, options.signal),
     );
-    if (manifest && options.schema !== undefined)
+    if (manifest && options.schema !== undefined) {
       checkSchema(options.schema, manifest, result.errors);
+    }
     if (manifest && options.deep) await checkContent(checkpoint, manifest, result, options);
     if (!manifest && (options.deep || options.schema !== undefined)) {
       result.warnings.push('This model has no manifest, so only its headers were checked.');

@@ -251,8 +251,9 @@ describe('commands that do no inference', () => {
       ['convert', DEMO_MODEL, '-o', converted],
       ['validate', converted, '--deep'],
       ['inspect', converted],
-    ])
+    ]) {
       expect(await loadsLibtorch(rex(args, { env })), args[0]).to.equal('false');
+    }
 
     const server = startRex(['serve', '--dir', DEMO_MODEL, '--port', '0'], { env });
     await waitFor(() => server.output.stdout);

@@ -46,8 +46,9 @@ describe('rex convert', () => {
           (await (await load(url)).run({ input_ids: int64([prompt]) })).outputs.logits.data,
           logits,
         );
-        for (const budget of [await smallestBudget(url), '1GB'])
+        for (const budget of [await smallestBudget(url), '1GB']) {
           await expectTokens(`llama-5/${name}`, url, budgetOf(budget));
+        }
       });
     }
 
@@ -79,8 +80,9 @@ describe('rex convert', () => {
       output,
     ]).exited;
     expect(manifestIn(output).chunks[0].size).to.be.within(600_000, 620_000);
-    for (const digests of [JSON.parse(stdout), await digestsOf(output)])
+    for (const digests of [JSON.parse(stdout), await digestsOf(output)]) {
       expect(digests).to.deep.equal(await digestsOf(source));
+    }
   });
 
   it('names its chunks in order, with their hashes, and lays them out in execution order', async () => {
@@ -122,8 +124,9 @@ describe('rex convert', () => {
 
     const minilm = reference('trained/minilm');
     const { embeddings } = await (await load(await converted(minilm.folder))).embed(minilm.texts);
-    for (const [row, vector] of embeddings.entries())
+    for (const [row, vector] of embeddings.entries()) {
       expect(cosine(vector, minilm.embeddings[row])).to.be.at.least(0.9999);
+    }
   });
 
   itWithNginx('goes from one server to another', async () => {

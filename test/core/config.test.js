@@ -115,8 +115,9 @@ describe('sizes', () => {
       '8.2MB': 8.2e6,
     };
     for (const [text, bytes] of Object.entries(sizes)) expect(parseSize(text)).to.equal(bytes);
-    for (const text of ['', 'MB', '-1', '1,5GB', '1iB', '99999999TB'])
+    for (const text of ['', 'MB', '-1', '1,5GB', '1iB', '99999999TB']) {
       expect(parseSize(text), text).to.equal(undefined);
+    }
     expect([0, 999, 999_600, 2_471_628_800].map(formatSize)).to.deep.equal([
       '0 B',
       '999 B',

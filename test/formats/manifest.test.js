@@ -77,17 +77,19 @@ describe('converted models', () => {
     const hosted = scratchFolder();
     renameSync(join(folder, 'weights'), join(hosted, 'weights'));
     const { url } = await startServer(hosted);
-    for (const baseUrl of [url, `${url}/weights`])
+    for (const baseUrl of [url, `${url}/weights`]) {
       await expectTokens(load(join(folder, 'manifest.json'), { storage: { baseUrl } }));
+    }
     await expectTokens(load(await convertedModel({ baseUrl: url })));
   });
 
-  it('need no ranges of their host', async () => {
-    await expectTokens(
-      load(
-        (await startServer(await convertedModel(), ({ path }, replyTo) => replyTo({ path }))).url,
-      ),
-    );
+  it('need no ranges of their host, even when a response breaks off', async () => {
+    let cuts = 1;
+    const { url } = await startServer(await convertedModel(), ({ path }, replyTo) => ({
+      ...replyTo({ path }),
+      cutAfter: path.endsWith('chunk_003.bin') && cuts-- > 0 ? 100 : undefined,
+    }));
+    expect((await expectTokens(load(url))).retries).to.equal(2);
   });
 
   it("cannot leave their base URL, name local files, or send the user's token elsewhere", async () => {
@@ -117,8 +119,9 @@ describe('converted models', () => {
         /leads outside/,
       );
     }
-    for (const baseUrl of [folder, `file://${folder}`, '..'])
+    for (const baseUrl of [folder, `file://${folder}`, '..']) {
       await expectError(loadWith({ baseUrl }), 'REX_BAD_FILE', /may not name local files/);
+    }
     expect(elsewhere.requests).to.deep.equal([]);
 
     await expectTokens(loadWith({ baseUrl: elsewhere.url }));

@@ -88,8 +88,9 @@ describe('safetensors', () => {
 
 describe('.npy', () => {
   it('reads what NumPy wrote, in either order', async () => {
-    for (const dtype of DTYPES)
+    for (const dtype of DTYPES) {
       expect(await decodeNpy(sample(`${dtype}.npy`), 'x')).to.deep.equal(counting(dtype));
+    }
     expect(await decodeNpy(sample('column-major.npy'), 'x')).to.deep.equal(counting('int32'));
   });
 

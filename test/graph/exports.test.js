@@ -28,8 +28,9 @@ async function expectOutputs(runtime, { inputs, outputs: expected }) {
   const { outputs, metrics } = await runtime.run(inputs);
   const layout = (tensors) => tensors.map(({ dtype, shape }) => [dtype, shape]);
   expect(layout(Object.values(outputs))).to.deep.equal(layout(expected));
-  for (const [index, tensor] of Object.values(outputs).entries())
+  for (const [index, tensor] of Object.values(outputs).entries()) {
     expectClose(numbersOf(tensor), expected[index].data);
+  }
   expect(metrics.peakResidentBytes).to.be.at.most(metrics.budgetBytes);
   return { outputs, metrics };
 }
@@ -48,8 +49,9 @@ describe('torch.export archives, against PyTorch at another batch size', () => {
         const { metrics } = await expectOutputs(await load(url), model);
         expect(metrics.budgetBytes).to.equal(Math.floor(0.4 * metrics.modelBytes));
       }
-      for (const budget of [await smallestBudget(path), '1GB'])
+      for (const budget of [await smallestBudget(path), '1GB']) {
         await expectOutputs(await load(path, budgetOf(budget)), model);
+      }
     });
   }
 
@@ -106,8 +108,9 @@ describe('torch.export archives, against PyTorch at another batch size', () => {
     ];
     expect([...(await guarded.run({ x: floats(2) })).outputs.output.data]).to.deep.equal([2, 2]);
     await refused(guarded.run({ x: floats(3) }), /break what the export assumed/);
-    for (const length of [2, 7])
+    for (const length of [2, 7]) {
       await refused(bounded.run({ input: floats(length) }), /exported for 3 to 6/);
+    }
   });
 
   it('names at load an operator that it cannot run, and refuses one that touches files', async () => {
@@ -117,12 +120,13 @@ describe('torch.export archives, against PyTorch at another batch size', () => {
       /no_such_thing: libtorch has no such operator/,
     );
     await expectError(load(archive('branching')), 'REX_UNSUPPORTED', /higher_order.cond/);
-    for (const use of [load, converted])
+    for (const use of [load, converted]) {
       await expectError(
         use(archive('reads-file')),
         'REX_UNSUPPORTED',
         /from_file.*only operators that compute/,
       );
+    }
   });
 
   it("leaves the author's stack traces out of a converted graph", async () => {

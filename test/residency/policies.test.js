@@ -2,7 +2,7 @@ import { expect } from 'chai';
 
 import { TileCache } from '#lib/residency/cache.js';
 
-import { load, reference } from '../support/references.js';
+import { budgetOf, load, reference } from '../support/references.js';
 import { startServer } from '../support/server.js';
 
 /** Which of the letters were in a cache of two tiles when they were asked for. */
@@ -48,28 +48,38 @@ describe('cache policies', () => {
     }
     // On a repeating order, LRU evicts each tile just before it is due.
     expect(share.lru).to.be.above(0.99);
-    for (const policy of ['lfu', 'weighted_utility'])
+    for (const policy of ['lfu', 'weighted_utility']) {
       expect(share[policy], policy).to.be.within(share.optimal - 0.01, 0.95);
+    }
   });
 });
 
 describe('scheduler modes', () => {
-  it('differ in that sequential neither merges requests nor fetches for the next pass', async () => {
-    const requestsOf = async (schedulerMode, maxTokens) => {
-      const runtime = await load(reference('llama-5/bf16-tied').folder, {
-        scheduler: { schedulerMode },
-      });
-      return (await runtime.stream([1], { maxTokens }).next(),
-      await runtime.generate([1], { maxTokens: 1 })).metrics;
+  async function served(schedulerMode, options) {
+    const server = await startServer(reference('llama-5/bf16-tied').folder);
+    return {
+      server,
+      runtime: await load(server.url, { scheduler: { schedulerMode }, ...options }),
     };
-    const [alone, afterPause] = [
-      await requestsOf('sequential', 1),
-      await requestsOf('sequential', 9),
-    ];
-    expect(afterPause.bytesFetched).to.equal(alone.bytesFetched);
-    expect((await requestsOf('graph', 9)).requests).to.be.below(
-      (await requestsOf('graph', 1)).requests,
-    );
-    expect((await requestsOf('graph', 1)).requests).to.be.below(alone.requests);
+  }
+
+  it('differ in that only graph merges neighbouring requests', async () => {
+    for (const [mode, least, most] of [
+      ['graph', 1, 3],
+      ['sequential', 29, 29],
+    ]) {
+      const { server, runtime } = await served(mode, budgetOf('10MB'));
+      await runtime.generate([1], { maxTokens: 1 });
+      expect(server.weightRanges().length, mode).to.be.within(least, most);
+    }
+  });
+
+  it('differ in that sequential fetches nothing for the next pass', async () => {
+    const bytesUntilFirstToken = async (maxTokens) => {
+      const { server, runtime } = await served('sequential');
+      await runtime.stream([1], { maxTokens }).next();
+      return server.bytesSent;
+    };
+    expect(await bytesUntilFirstToken(9)).to.equal(await bytesUntilFirstToken(1));
   });
 });

@@ -164,8 +164,9 @@ describe('streaming', () => {
     let sent = 0;
     server.intercept = (request, replyTo) => {
       const reply = replyTo(request);
-      if (!request.range || (sent += reply.body.length) < modelBytes || reply.body.length === 1)
+      if (!request.range || (sent += reply.body.length) < modelBytes || reply.body.length === 1) {
         return reply;
+      }
       const file = openSync(join(folder, 'model.safetensors'), 'r+');
       writeSync(file, Buffer.alloc(64), 0, 64, request.range.first);
       closeSync(file);

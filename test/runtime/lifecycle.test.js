@@ -108,9 +108,9 @@ describe('the process', () => {
     const { stdout } = await runToEnd(`
       const runtime = await Runtime.load(${smollm2()}, { scheduler: { maxActivationBytes: '32MB' } });
       await runtime.generate([1], { maxTokens: 4 });
-      const before = process.resourceUsage().maxRSS;
+      const before = process.memoryUsage.rss();
       const { metrics } = await runtime.generate(Array(2500).fill(1), { maxTokens: 1 });
-      console.log(1024 * (process.resourceUsage().maxRSS - before) - metrics.kvCacheBytes);`);
+      console.log(1024 * process.resourceUsage().maxRSS - before - metrics.kvCacheBytes);`);
     // The activations, the blocks kept for reuse, and the BLAS's own buffers.
     expect(Number(stdout)).to.be.within(0, 32e6 + 34e6 + 34e6);
   });

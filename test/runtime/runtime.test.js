@@ -34,8 +34,9 @@ describe('Runtime', () => {
   it('streams the text that it generates, and ends with the reason and the metrics', async () => {
     const { folder, prompt, ids, text } = reference(DEMO);
     const tokens = [];
-    for await (const token of (await load(folder)).stream(prompt, { maxTokens: 32 }))
+    for await (const token of (await load(folder)).stream(prompt, { maxTokens: 32 })) {
       tokens.push(token);
+    }
     expect(tokens.map(({ id }) => id)).to.deep.equal(ids);
     expect(tokens.map((token) => token.text).join('')).to.equal(text);
     expect(tokens.map(({ finishReason }) => finishReason)).to.deep.equal([...Array(31), 'length']);

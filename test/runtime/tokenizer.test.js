@@ -27,8 +27,9 @@ describe('the tokenizer', () => {
     it(`gives transformers' ids on mixed scripts, spaces and emoji: ${name}`, async () => {
       const { folder, tokenSamples } = reference(`trained/${name}`);
       const tokenizer = await tokenizerIn(folder);
-      for (const { text, ids } of tokenSamples)
+      for (const { text, ids } of tokenSamples) {
         expect(tokenizer.encode(text), JSON.stringify(text)).to.deep.equal(ids);
+      }
     });
   }
 

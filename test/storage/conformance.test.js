@@ -60,8 +60,9 @@ for (const [name, test, locate] of STORES) {
     test('takes odd names as they are', async () => {
       const keys = ['a b', 'a+b', 'a#b', 'a?b', 'a%20b', 'é中', 'inner/x'];
       const { folder } = await storeWith(Object.fromEntries(keys.map((key) => [key, key])));
-      for (const key of keys)
+      for (const key of keys) {
         expect(Buffer.from(await folder.readFile(key, 99)).toString()).to.equal(key);
+      }
     });
 
     test('refuses a missing file, a range past the end, and a name that leads outside', async () => {
@@ -99,8 +100,9 @@ for (const [name, test, locate] of STORES) {
 
     test('writes, replaces and removes files, or says that it cannot', async () => {
       const { folder } = await storeWith({});
-      if (name === 'rex serve')
+      if (name === 'rex serve') {
         return void (await expectError(folder.write('a', CONTENT), 'REX_UNSUPPORTED', /PUT/));
+      }
       for (const content of [CONTENT, Buffer.from('short')]) {
         await folder.write('new/a b', content);
         expect(content.equals(await folder.readFile('new/a b', 1e7))).to.equal(true);

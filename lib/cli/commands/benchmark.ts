@@ -29,8 +29,9 @@ async function run(
   const { readTensors } = await import('../tensor-files.js');
   const { inferences, warmup, input, output, cacheSizeMb, prefetchWindow, evictionStrategy } =
     flags;
-  if (model === undefined)
+  if (model === undefined) {
     throw new RexError('REX_INVALID_ARGUMENT', 'Give the path or URL of a model.');
+  }
   if (output !== undefined) await checkWritable(output);
 
   const cache = { maxMemoryCacheBytes: cacheSizeMb && `${cacheSizeMb}MB` };
@@ -45,18 +46,20 @@ async function run(
     benchmark(model, settings, { ...options, onProgress }),
   );
 
-  if (output !== undefined)
+  if (output !== undefined) {
     await writeFileAtomically(output, [Buffer.from(`${JSON.stringify(result, null, 2)}\n`)]);
+  }
   const times = `mean ${result.meanMs.toFixed(1)} ms, p50 ${result.p50Ms.toFixed(1)} ms, p95 ${result.p95Ms.toFixed(1)} ms`;
   const subject =
     result.measured === 'transfer'
       ? 'transfers of weights that have no graph to run'
       : 'forward passes';
   if (flags.json) printJson(result);
-  else
+  else {
     printLines([
       `${inferences} ${subject}: ${times}; ${formatSize(result.bytesPerInference)} fetched each.`,
     ]);
+  }
 }
 
 export function addBenchmark(program: Command, signal: AbortSignal): void {

@@ -47,10 +47,11 @@ async function run(source: string, flags: ConvertFlags, signal: AbortSignal): Pr
   const { manifest, tensors, chunks, resumedChunks, modelBytes, storedBytes } = result;
   const resumed = resumedChunks > 0 ? ` (${resumedChunks} from an earlier run)` : '';
   if (flags.json) printJson(result);
-  else
+  else {
     printLines([
       `Wrote ${manifest}: ${tensors} tensors of ${formatSize(modelBytes)}, in ${chunks} chunks${resumed} of ${formatSize(storedBytes)}.`,
     ]);
+  }
 }
 
 export function addConvert(program: Command, signal: AbortSignal): void {

@@ -15,8 +15,9 @@ async function embed(model: string, flags: EmbedFlags, signal: AbortSignal): Pro
   const { Session } = await import('../session.js');
   await checkTensorOutput(flags.output);
   const texts = nonBlankLines(decodeText(await readLocalFile(flags.input, signal), flags.input));
-  if (texts.length === 0)
+  if (texts.length === 0) {
     throw new RexError('REX_BAD_FILE', `${flags.input} holds no text. Write one text a line.`);
+  }
 
   await using session = await Session.open(model, flags, { signal, unit: 'pass' });
   const { embeddings, metrics } = await session.runtime.embed(texts, session.callOptions);

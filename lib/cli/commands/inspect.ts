@@ -50,13 +50,14 @@ function listing({ tensors, chunks }: Inspection, isWhole: boolean): string[] {
       ({ name, dtype, shape, bytes }) =>
         `${formatSize(bytes).padStart(8)}  ${dtype.padEnd(9)}${formatShape(shape).padEnd(20)} ${name}`,
     );
-  if (!isWhole)
+  if (!isWhole) {
     return tensors.length > TENSORS_SHOWN
       ? [
           ...lines,
           `and ${tensors.length - TENSORS_SHOWN} more; --verbose lists all, and the chunks`,
         ]
       : lines;
+  }
   return [
     ...lines,
     ...chunks.map(
@@ -68,8 +69,9 @@ function listing({ tensors, chunks }: Inspection, isWhole: boolean): string[] {
 
 async function run(model: string, flags: InspectFlags, signal: AbortSignal): Promise<void> {
   const linkBytesPerSecond = parseRate(flags.link);
-  if (linkBytesPerSecond === undefined)
+  if (linkBytesPerSecond === undefined) {
     throw new RexError('REX_INVALID_ARGUMENT', '--link must be a speed, such as 1Gbit or 50MB/s.');
+  }
   const { inspect } = await import('../../tools/inspect.js');
   const { archFrom, settingsFrom } = await import('../settings.js');
   const found = await inspect(model, await settingsFrom(flags), {

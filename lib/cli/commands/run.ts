@@ -60,10 +60,11 @@ async function forward(
   const { outputs, metrics } = await session.runtime.run(inputs, session.callOptions);
   const written = await writeTensors(output, outputs);
   const left = Object.keys(outputs).filter((name) => !(name in written));
-  if (left.length > 0)
+  if (left.length > 0) {
     session.logger.warn(
       `A .npy file holds one tensor. To keep ${quote(left)} too, write .safetensors.`,
     );
+  }
   session.finish({ outputs: written, metrics });
 }
 
@@ -87,8 +88,9 @@ export function addRun(program: Command, signal: AbortSignal): void {
   withSettings(withArch(withGeneration(command))).action((model: string, flags: RunFlags) => {
     const { prompt = flags.ids, input, output } = flags;
     if (prompt !== undefined) return generate(model, prompt, flags, signal);
-    if (input !== undefined && output !== undefined)
+    if (input !== undefined && output !== undefined) {
       return forward(model, [input, output], flags, signal);
+    }
     throw new RexError(
       'REX_INVALID_ARGUMENT',
       'Give --prompt TEXT, --ids 1,2,3, or both --input and --output.',

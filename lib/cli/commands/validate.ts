@@ -27,12 +27,13 @@ async function run(model: string, flags: ValidateFlags, signal: AbortSignal): Pr
     : 'chunks not fetched; --deep checks them';
   const verdict = `${result.valid ? 'Valid' : 'Not valid'} (${checked}).`;
   if (flags.json) printJson(result);
-  else
+  else {
     printLines([
       ...result.errors.map((text) => `error: ${text}`),
       ...result.warnings.map((text) => `warning: ${text}`),
       verdict,
     ]);
+  }
 }
 
 export function addValidate(program: Command, signal: AbortSignal): void {

@@ -23,8 +23,9 @@ function fingerprint({ version }: Libtorch): string {
     .filter((name) => /\.(cpp|h)$/.test(name))
     .map((name) => join('native', name));
   const hash = createHash('sha256').update(version);
-  for (const name of ['CMakeLists.txt', ...sources.sort()])
+  for (const name of ['CMakeLists.txt', ...sources.sort()]) {
     hash.update(readFileSync(join(PACKAGE_ROOT, name)));
+  }
   return hash.digest('hex');
 }
 

@@ -52,8 +52,9 @@ async function tryEngine(
     [script, addonPath, JSON.stringify(libtorch)],
     { signal },
   );
-  if (succeeded)
+  if (succeeded) {
     return `loads and computes, on the CPU (${availableParallelism()} threads available)`;
+  }
   throw new Error(stderr.trim() || `It crashed. Replace the libtorch in ${libtorch.root}.`);
 }
 
@@ -80,8 +81,9 @@ export async function diagnose(signal: AbortSignal): Promise<Check[]> {
   const addon = await attempt('addon', () => describeAddon(libtorch, signal));
   const found = libtorch;
   checks.push(addon);
-  if (found && addon.ok)
+  if (found && addon.ok) {
     checks.push(await attempt('engine', () => tryEngine(addon.detail, found, signal)));
+  }
   signal.throwIfAborted();
   return checks;
 }

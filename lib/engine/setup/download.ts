@@ -93,8 +93,9 @@ const directly: Route = async (wheel, folder, { signal, onProgress, logger, stor
 
 async function checkHash(path: string, expected: string): Promise<void> {
   const hash = createHash('sha256');
-  for await (const chunk of createReadStream(path, { highWaterMark: MiB }))
+  for await (const chunk of createReadStream(path, { highWaterMark: MiB })) {
     hash.update(chunk as Buffer);
+  }
   const found = hash.digest('hex');
   if (found !== expected) throw new Error(`its SHA-256 is ${found}, not the official ${expected}`);
 }

@@ -34,11 +34,21 @@ export class ChunkSource {
     const { settings, traffic, logger, tracer } = this.context;
     const attempt = async (): Promise<Uint8Array> => {
       const { size, sha256, encoding, dataBytes } = chunk;
-      const [key, count] = await this.#fetch(chunk, 0, [slot.subarray(0, size)], signal);
+      const [key, count] = await this.#fetch(chunk, 0, [slot.subarray(0, size)], signal).catch(
+        (cause: unknown) => {
+          // A host without ranges cannot resume a response that broke off, but it can start over.
+          if (codeOf(cause) !== 'REX_RANGE_UNSUPPORTED') throw cause;
+          throw new TransientError(
+            `The chunk ${this.folder.describe(chunk.path)} did not arrive whole`,
+            { cause },
+          );
+        },
+      );
       const start = performance.now();
       try {
-        if (count < size)
+        if (count < size) {
           throw new RexError('REX_BAD_FILE', `it has ${count} of its ${size} bytes`);
+        }
         const dataStart = await workbench.run('decode', { slot, size, sha256, encoding });
         return slot.subarray(dataStart, dataStart + dataBytes);
       } catch (cause) {

@@ -72,8 +72,9 @@ export class ChunkStream implements WeightFile, AsyncDisposable {
     const { workbench, free } = (this.#staging ??= this.#createStaging());
     let held = this.#held.get(chunk);
     // A chunk that nobody reads stays only until its slot is lent to another.
-    if (!held || (held.readers === 0 && !(held.slot && free.reclaim(held.slot))))
+    if (!held || (held.readers === 0 && !(held.slot && free.reclaim(held.slot)))) {
       this.#held.set(chunk, (held = { readers: 0 }));
+    }
     const entry = held;
     entry.readers++;
     entry.data ??= free.borrow().then((slot) => {

@@ -52,8 +52,9 @@ export function parseManifest(json: unknown, address: string): Manifest {
     address,
   );
   for (const { path } of [...manifest.chunks, ...Object.values(manifest.files)]) checkKey(path);
-  if (manifest.chunks.some((chunk) => slotBytesOf(chunk) > MOST_CHUNK_BYTES))
+  if (manifest.chunks.some((chunk) => slotBytesOf(chunk) > MOST_CHUNK_BYTES)) {
     throw invalidManifest(address, 'a chunk is over 512 MiB');
+  }
   if (manifest.baseUrl !== null && !isWebUrl(manifest.baseUrl)) {
     throw invalidManifest(
       address,

@@ -95,16 +95,18 @@ export function parseOriginalManifest(json: unknown, address: string): Manifest 
   // JavaScript would put names that are numbers first; the execution graph keeps the true order.
   const ordered = new Set([...fields.list('execution_graph').map(String), ...parameters.keys()]);
   for (const name of ordered) {
-    if (!parameters.has(name))
+    if (!parameters.has(name)) {
       throw invalidManifest(
         address,
         `its execution graph names ${quote(name)}, which is no parameter`,
       );
+    }
     listing.add(name, parameters.object(name));
   }
   const { tensors, chunks, bytes } = listing;
-  if (fields.number('total_chunks', chunks.length) !== chunks.length)
+  if (fields.number('total_chunks', chunks.length) !== chunks.length) {
     throw fields.invalid('total_chunks', String(chunks.length));
+  }
   const described = (key: string): string => fields.string(key, 'unknown');
   return {
     json,

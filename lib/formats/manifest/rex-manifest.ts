@@ -68,31 +68,35 @@ function streamOf({ tensors, model }: ManifestJson, address: string): Segment[] 
   let previous: ListedTensor | undefined;
   for (const tensor of tensors.toSorted((a, b) => a.offset - b.offset)) {
     const { name, dtype, shape, offset } = tensor;
-    if (names.has(name) || !isShape(shape))
+    if (names.has(name) || !isShape(shape)) {
       throw invalidManifest(address, `${quote(name)} is listed twice, or is too large`);
+    }
     names.add(name);
     const bytes = byteSize(dtype, shape);
     const isTied =
       previous?.offset === offset && previous.dtype === dtype && offset + bytes === end;
     if (bytes === 0 || isTied) continue;
-    if (offset !== end)
+    if (offset !== end) {
       throw invalidManifest(
         address,
         `${quote(name)} does not start where the tensor before it ends`,
       );
+    }
     segments.push({ bytes, width: planeCount(dtype) });
     [end, previous] = [end + bytes, tensor];
   }
-  if (end !== model.bytes)
+  if (end !== model.bytes) {
     throw invalidManifest(address, `its tensors have ${end} bytes, not ${model.bytes}`);
+  }
   return segments;
 }
 
 export function parseRexManifest(value: unknown, address: string): Manifest {
   const json = checkSchema(value, address);
   const { compression } = json;
-  if (json.graph !== null && !Object.hasOwn(json.files, GRAPH_FILE))
+  if (json.graph !== null && !Object.hasOwn(json.files, GRAPH_FILE)) {
     throw invalidManifest(address, `it lists no ${GRAPH_FILE}`);
+  }
 
   const rest = streamOf(json, address).reverse();
   let start = 0;
@@ -107,8 +111,9 @@ export function parseRexManifest(value: unknown, address: string): Manifest {
       dataBytes === 0 ||
       decodedBytes < dataBytes + 8 ||
       (compression === 'none' && size !== decodedBytes)
-    )
+    ) {
       throw misfit();
+    }
     const segments: Segment[] = [];
     for (let room = dataBytes; room > 0;) {
       const { bytes, width } = rest.pop() ?? { bytes: 0, width: 1 };
@@ -125,7 +130,8 @@ export function parseRexManifest(value: unknown, address: string): Manifest {
       encoding: { kind: 'rex', compression, decodedBytes, segments },
     };
   });
-  if (rest.length > 0)
+  if (rest.length > 0) {
     throw invalidManifest(address, `its chunks hold ${start} of its ${json.model.bytes} bytes`);
+  }
   return { ...json, chunks, json };
 }

@@ -180,16 +180,18 @@ class Machine {
   #append(items: unknown[]): unknown {
     const list = this.#top();
     if (Array.isArray(list)) for (const item of items) list.push(item);
-    else if (!(list instanceof Instance))
+    else if (!(list instanceof Instance)) {
       throw new Malformed('its pickle appends to what is no list');
+    }
     return list;
   }
 
   #setItems(pairs: unknown[]): unknown {
     const target = this.#top();
     const map = target instanceof Instance ? target.items : target;
-    if (!(map instanceof Map))
+    if (!(map instanceof Map)) {
       throw new Malformed('its pickle sets an item of what is no dictionary');
+    }
     for (let i = 0; i + 1 < pairs.length; i += 2) map.set(pairs[i], pairs[i + 1]);
     return map;
   }
@@ -202,8 +204,9 @@ class Machine {
 
   #globalFromStack(): Global {
     const parts = this.#popSome(2);
-    if (!parts.every((part) => typeof part === 'string'))
+    if (!parts.every((part) => typeof part === 'string')) {
       throw new Malformed('its pickle has a nameless global');
+    }
     return new Global(parts.join('.'));
   }
 
@@ -211,8 +214,9 @@ class Machine {
     // The legacy format gives a module's class as a reference, with its source code.
     const type: unknown =
       maker instanceof Persistent && Array.isArray(maker.id) ? maker.id[1] : maker;
-    if (!(type instanceof Global) || !Array.isArray(args))
+    if (!(type instanceof Global) || !Array.isArray(args)) {
       throw new Malformed('its pickle calls what has no name');
+    }
     return new Instance(type.name, args);
   }
 
@@ -228,8 +232,9 @@ class Machine {
 
   #build(state: unknown): unknown {
     const target = this.#top();
-    if (!(target instanceof Instance))
+    if (!(target instanceof Instance)) {
       throw new Malformed('its pickle sets the state of what is no object');
+    }
     return (target.state = state);
   }
 }

@@ -36,8 +36,9 @@ const MOST_VISITS = 1_000_000;
 function asTensor(value: unknown): Instance | undefined {
   if (!(value instanceof Instance)) return undefined;
   const [first, , third] = value.args;
-  if (value.name.startsWith('torch._utils._rebuild_parameter'))
+  if (value.name.startsWith('torch._utils._rebuild_parameter')) {
     return first instanceof Instance ? first : undefined;
+  }
   if (value.name.endsWith('_rebuild_from_type_v2')) {
     return new Instance(
       (first as Partial<Instance> | undefined)?.name ?? '',
@@ -104,8 +105,9 @@ class Walker {
   }
 
   #count(path: string[]): void {
-    if (path.length > MOST_DEPTH)
+    if (path.length > MOST_DEPTH) {
       throw new Malformed(`its contents are nested over ${MOST_DEPTH} deep`);
+    }
     if (++this.#visits > MOST_VISITS) throw new Malformed('it holds over a million objects');
   }
 }
@@ -135,8 +137,9 @@ export function findModel(root: unknown): Found {
   const model = chooseModel(root, walker);
   let tensors = walker.tensorsIn(model);
   if (tensors.length === 0) throw new Malformed('it holds no tensors');
-  if (isModule(model) && model.name === SEQUENTIAL)
+  if (isModule(model) && model.name === SEQUENTIAL) {
     return { tensors: new Map(tensors), layers: walker.layersOf(model) };
+  }
 
   tensors = tensors.map(([name, tensor]) => [name.replace(INNER_WRAPPERS, '') || 'tensor', tensor]);
   while (tensors.every(([name]) => name.startsWith(OUTER_WRAPPER))) {

@@ -61,22 +61,26 @@ function readStorage(reference: unknown, address: string): Storage {
   const id: unknown[] =
     reference instanceof Persistent && Array.isArray(reference.id) ? reference.id : [];
   const [kind, type, key, , count, view] = id;
-  if (kind !== 'storage' || typeof key !== 'string' || !isCount(count))
+  if (kind !== 'storage' || typeof key !== 'string' || !isCount(count)) {
     throw new Malformed('a tensor has no storage');
+  }
   const dtype = STORAGE_DTYPES.get(lastPart(type));
-  if (dtype === undefined || view)
+  if (dtype === undefined || view) {
     throw unsupported(address, `a ${quote(lastPart(type))}${view ? ' view' : ''}`);
+  }
   return { key, dtype, bytes: byteSize(dtype, [count]) };
 }
 
 function storageOf(name: string, { name: maker, args }: Instance, address: string): Storage {
-  if (!/^torch\._utils\._rebuild_tensor(_v[23])?$/.test(maker))
+  if (!/^torch\._utils\._rebuild_tensor(_v[23])?$/.test(maker)) {
     throw unsupported(address, `${quote(name)}, made by ${quote(maker)}`);
+  }
   const storage = readStorage(args[0], address);
   const isTyped = maker.endsWith('3');
   // These flags mean that the stored values are to be negated or conjugated.
-  if ([...entriesOf(args[isTyped ? 7 : 6]).values()].includes(true))
+  if ([...entriesOf(args[isTyped ? 7 : 6]).values()].includes(true)) {
     throw unsupported(address, `${quote(name)} as a negated view`);
+  }
   const dtype = isTyped ? lastPart(args[6]) : storage.dtype;
   if (!isDtype(dtype)) throw unsupported(address, `${quote(name)} as ${quote(dtype)}`);
   return { ...storage, dtype };
@@ -133,8 +137,9 @@ function parseLegacy(
     return pickle;
   };
   const { value: magic } = next();
-  if (typeof magic !== 'number' || Math.abs(magic / LEGACY_MAGIC - 1) > 1e-12)
+  if (typeof magic !== 'number' || Math.abs(magic / LEGACY_MAGIC - 1) > 1e-12) {
     throw new Malformed('torch.save did not write it');
+  }
   const [, , { value: root, references }, { value: keys }] = [next(), next(), next(), next()];
 
   // Every storage follows, the optimiser's too, each after eight bytes of length.
@@ -152,8 +157,9 @@ function parseLegacy(
     extents.set(key, { file, offset: position + 8, bytes: size });
     position += 8 + size;
   }
-  if (position !== file.size)
+  if (position !== file.size) {
     throw new Malformed(`it has ${file.size} bytes, not ${position}, so it may be cut off`);
+  }
   return { root, extents };
 }
 
@@ -171,8 +177,9 @@ export function readTorchLegacy(file: WeightFile, signal?: AbortSignal): Promise
             : Promise.reject(new Malformed('a storage is missing'));
         });
       } catch (error) {
-        if (!(error instanceof CutOff) || length >= Math.min(file.size, MOST_PICKLE_BYTES))
+        if (!(error instanceof CutOff) || length >= Math.min(file.size, MOST_PICKLE_BYTES)) {
           throw error;
+        }
       }
     }
   });

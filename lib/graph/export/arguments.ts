@@ -43,8 +43,9 @@ export function readArgument(argument: Fields, scope: Scope, isWrapped = false):
       .list(kind)
       .map((item) => readArgument(new Fields({ [itemKind]: item }, argument.source), scope));
   }
-  if (WRAPPERS.includes(kind) && !isWrapped)
+  if (WRAPPERS.includes(kind) && !isWrapped) {
     return readArgument(argument.object(kind), scope, true);
+  }
   switch (kind) {
     case 'as_none':
       return null;

@@ -59,10 +59,11 @@ export function evaluate(text: string, lookUp: Lookup): number {
     if (take('-')) return -operand();
     if (take('not')) return +!level(COMPARISONS);
     const name = take('(') ? undefined : (tokens.pop() ?? '?');
-    if (name !== undefined && !take('('))
+    if (name !== undefined && !take('(')) {
       return known(
         /^\d/.test(name) ? Number(name) : lookUp(/^Symbol\('(\w+)/.exec(name)?.[1] ?? name),
       );
+    }
     const args = [level(0)];
     while (take(',')) args.push(level(0));
     const value = name === undefined ? args[0] : FUNCTIONS.get(name)?.(...args);

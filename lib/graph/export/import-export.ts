@@ -43,12 +43,14 @@ class Importer {
 
   /** Records a graph's calls, with its inputs bound to `inputs`. Gives its outputs. */
   inline(graph: Fields, inputs: readonly Argument[], setting: Setting): Argument[] {
-    if (setting.depth > MOST_NESTING)
+    if (setting.depth > MOST_NESTING) {
       throw graph.invalid('nodes', `nested at most ${MOST_NESTING} deep`);
+    }
     const bound = new Map<string | undefined, Argument>();
     const bind = (targets: Fields[], values: (index: number) => Argument): void => {
-      for (const [index, name] of targets.flatMap(namesIn).entries())
+      for (const [index, name] of targets.flatMap(namesIn).entries()) {
         bound.set(name, values(index));
+      }
     };
     const scope: Scope = (name) => {
       const value = bound.get(name);
@@ -163,14 +165,16 @@ export function importExport(json: unknown, tensors: TensorIndex, source: string
   for (const [index, spec] of specs.entries()) {
     if (!spec.has('user_output')) continue;
     const [name = `output_${index}`, result = null] = [names.pop(), results[index]];
-    if (result !== null)
+    if (result !== null) {
       outputs.set(
         name,
         asOutput(g, result, spec.object('user_output').object('arg').has('as_tensor')),
       );
+    }
   }
-  if (outputs.size === 0)
+  if (outputs.size === 0) {
     throw signature.invalid('output_specs', 'a list with at least one tensor');
+  }
 
   const graph = g.finish(outputs);
   const buffers = new Set(

@@ -82,8 +82,9 @@ function checkInput(
   for (const [dim, size] of sizes.entries()) {
     const wanted =
       typeof size === 'number' ? size : evaluate(size, (symbol) => symbols.get(symbol));
-    if (!Number.isNaN(wanted) && wanted !== tensor.shape[dim])
+    if (!Number.isNaN(wanted) && wanted !== tensor.shape[dim]) {
       throw mismatch(`${subject}, but dimension ${dim} must be ${wanted}.`);
+    }
     for (const symbol of symbolsIn(size)) {
       const [range, value] = [ranges.object(symbol), symbols.get(symbol) ?? NaN];
       const [least, most] = [
@@ -91,8 +92,9 @@ function checkInput(
         Number(range.raw('max_val') ?? Infinity),
       ];
       // PyTorch traces as if sizes were 2 or more, and lets 0 and 1 through all the same.
-      if (value > most || (value < least && least > 2))
+      if (value > most || (value < least && least > 2)) {
         throw mismatch(`${subject}, but dimension ${dim} was exported for ${least} to ${most}.`);
+      }
     }
   }
 }
@@ -123,22 +125,25 @@ export function readSignature(
     notes: unchecked.map((guard) => `The export assumes ${quote(guard)}, which Rex cannot check.`),
     checkInputs(given) {
       const symbols = bindSymbols(inputs, given);
-      for (const input of inputs)
+      for (const input of inputs) {
         checkInput(input, defined(given[input.name]), symbols, program.object('range_constraints'));
+      }
       // As with ranges, a size of 1 is let through a guard that only rules that out.
       const broken = guards.find(
         (guard) => !/^\S+ != 1$/.test(guard) && holds(guard, (name) => given[name]?.shape) === 0,
       );
-      if (broken !== undefined)
+      if (broken !== undefined) {
         throw mismatch(`The inputs break what the export assumed: ${quote(broken)}.`);
+      }
     },
   };
 }
 
 function leafPaths(spec: Fields, path: string[], fieldNames: Fields): string[][] {
   if (!spec.has('type')) return [path];
-  if (path.length > MOST_NESTING)
+  if (path.length > MOST_NESTING) {
     throw spec.invalid('children_spec', `nested at most ${MOST_NESTING} deep`);
+  }
   const context = spec.string('context', '');
   const keys = context.startsWith('[')
     ? (parseJson(context, spec.source) as unknown[])
