@@ -40,9 +40,7 @@ async function expectEmbeddings(url, { texts, embeddings }) {
   expect(metrics.peakResidentBytes).to.be.at.most(0.4 * metrics.modelBytes);
 }
 
-describe('trained models, over HTTP under the 40% cap', function () {
-  this.timeout(300_000);
-
+describe('trained models, over HTTP under the 40% cap', () => {
   it("SmolLM2 from rex serve gives transformers' 32 greedy tokens", async () => {
     const model = reference('trained/smollm2');
     const { url } = await startRexServe(model.folder);
