@@ -65,3 +65,8 @@ export function quote(value: unknown): string {
 export function isYes(text: string): boolean {
   return /^(1|true|yes)$/i.test(text);
 }
+
+/** The last part of a path that may come from any system. */
+export function fileNameOf(path: string): string {
+  return path.replace(/.*[/\\]/s, '');
+}

@@ -9,6 +9,7 @@ import { type WebSocket, WebSocketServer } from 'ws';
 import { Mutex } from '../core/async.js';
 import { isRecord } from '../core/fields.js';
 import { MiB } from '../core/sizes.js';
+import { fileNameOf } from '../core/text.js';
 import { frameStart, MOST_MESSAGE_BYTES } from '../storage/websocket-frames.js';
 import type { Link } from './link.js';
 import { openInside } from './open-inside.js';
@@ -30,7 +31,7 @@ function wantedBy(item: unknown): Wanted {
   const [id, path] = isRecord(item)
     ? [text(item.chunk_id), text(item.resource_id)]
     : [text(item), text(item)];
-  const names = [path.replace(/.*[/\\]/s, ''), `${id.replace(/[/\\]/g, '__')}.bin`];
+  const names = [fileNameOf(path), `${id.replace(/[/\\]/g, '__')}.bin`];
   return { id: id || path, paths: [path, ...names.flatMap((name) => [name, `weights/${name}`])] };
 }
 
@@ -40,7 +41,7 @@ async function parseRequest(text: string, root: string): Promise<Wanted[]> {
   const items = [(isRecord(request) ? request.chunks : request) ?? []].flat();
   if (items.length > 0) return items.map(wantedBy);
   const paths = (await readdir(root, { recursive: true })).filter((path) => path.endsWith('.bin'));
-  return paths.sort().map((path) => ({ id: path.replace(/.*[/\\]/s, ''), paths: [path] }));
+  return paths.sort().map((path) => ({ id: fileNameOf(path), paths: [path] }));
 }
 
 async function readFirst(root: string, paths: readonly string[]): Promise<Buffer | undefined> {

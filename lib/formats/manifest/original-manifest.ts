@@ -5,7 +5,7 @@ import { type Compression, COMPRESSIONS } from '../../codecs/compression.js';
 import { Fields } from '../../core/fields.js';
 import { isCount } from '../../core/numbers.js';
 import { byteSize, elementCount, isDtype, isShape } from '../../core/tensor.js';
-import { quote } from '../../core/text.js';
+import { fileNameOf, quote } from '../../core/text.js';
 import {
   type Chunk,
   invalidManifest,
@@ -69,7 +69,7 @@ class Listing {
         quantization: quantization && { ...quantization, count: dataBytes / 4 },
       };
       // It records the converting machine's own path, and asks servers for the last part alone.
-      const path = `${WEIGHTS_FOLDER}/${chunk.string('resource_id').replace(/.*[/\\]/s, '')}`;
+      const path = `${WEIGHTS_FOLDER}/${fileNameOf(chunk.string('resource_id'))}`;
       this.chunks.push({
         path,
         offset,
