@@ -1,12 +1,23 @@
-"""Writes the models that the tests run, each with the results of an outside reference."""
+"""Writes the models that the tests run, each with the results of an outside reference.
 
+    make.py FOLDER [NAME ...]
+
+Each script beside this one fills the folder of its name, unless nothing has changed since it did.
+"""
+
+import hashlib
 import os
+import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 HERE = Path(__file__).parent
-OFFLINE = {
+DEMO_MODEL = HERE.parent.parent / "lib" / "demo" / "model"
+# These run twice: into NAME-5 with transformers 5, and into NAME-4 with transformers 4.
+SAVED_BY_BOTH = {"llama", "architectures", "experts"}
+ENVIRONMENT = {
     "HF_HUB_OFFLINE": "1",
     "HF_HUB_DISABLE_TELEMETRY": "1",
     "HF_HUB_DISABLE_PROGRESS_BARS": "1",
@@ -14,22 +25,38 @@ OFFLINE = {
     "TQDM_DISABLE": "1",
     "PYTHONWARNINGS": "ignore",
     "PYTHONDONTWRITEBYTECODE": "1",
+    "KERAS_BACKEND": "jax",
+    "JAX_PLATFORMS": "cpu",
+    # The scripts run side by side, one to a core.
+    "OMP_NUM_THREADS": "1",
 }
 
 
-def run(script: str, output: Path, **environment: str) -> None:
-    output.mkdir(parents=True, exist_ok=True)
-    command = [sys.executable, HERE / script, output]
-    subprocess.run(command, env=os.environ | OFFLINE | environment, check=True)
+def make(script: Path, output: Path, environment: dict[str, str]) -> None:
+    shared = [HERE / "common.py", *HERE.glob("*.txt"), *DEMO_MODEL.iterdir()]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in [script, *sorted(shared)]))
+    stamp = output / ".made-from"
+    if stamp.exists() and stamp.read_text() == digest.hexdigest():
+        return
+    print(f"Making the references in {output.name}", file=sys.stderr)
+    shutil.rmtree(output, ignore_errors=True)
+    output.mkdir(parents=True)
+    command = [sys.executable, script, output]
+    subprocess.run(command, env=os.environ | ENVIRONMENT | environment, check=True)
+    stamp.write_text(digest.hexdigest())
 
 
 if __name__ == "__main__":
     root = Path(sys.argv[1]).resolve()
-    run("llama.py", root / "llama-5")
-    run("llama.py", root / "llama-4", PYTHONPATH=str(Path(sys.prefix) / "older"))
-    run("bert.py", root / "bert")
-    run("trained.py", root / "trained")
-    run("samples.py", root / "samples")
-    run("exports.py", root / "exports")
-    run("checkpoints.py", root / "checkpoints", KERAS_BACKEND="jax", JAX_PLATFORMS="cpu")
-    run("original.py", root / "original")
+    names = sys.argv[2:] or {path.stem for path in HERE.glob("*.py")} - {"common", "make"}
+    older = {"PYTHONPATH": str(Path(sys.prefix) / "older")}
+    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+        jobs = [
+            pool.submit(make, HERE / f"{name}.py", root / (name + suffix), environment)
+            for name in sorted(names)
+            for suffix, environment in (
+                {"-5": {}, "-4": older} if name in SAVED_BY_BOTH else {"": {}}
+            ).items()
+        ]
+    for job in jobs:
+        job.result()
