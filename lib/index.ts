@@ -4,6 +4,7 @@ export type { CallOptions, Progress } from './core/progress.js';
 export type { Config } from './core/settings.js';
 export type { Dtype, Tensor, TensorInput } from './core/tensor.js';
 export { defineModel, type ModelBuilder, type ModelDefinition } from './models/define-model.js';
+export type { Message } from './runtime/chat/messages.js';
 export type { GenerateOptions } from './runtime/generate-options.js';
 export type { Metrics } from './runtime/metrics.js';
 export {

@@ -36,12 +36,17 @@ export function decodeText(bytes: Uint8Array, source: string): string {
   return text.replace(/\r\n?/g, '\n');
 }
 
+/** Text from outside, for a message: its line breaks and escape codes must not reach a terminal. */
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}+/gu, ' ');
+}
+
 export function parseJson(text: string, source: string): unknown {
   try {
     return JSON.parse(text);
   } catch (error) {
-    // V8 quotes the file, whose line breaks and escape codes must not reach a terminal.
-    const problem = messageOf(error).replace(/\p{Cc}+/gu, ' ');
+    // V8 quotes the file.
+    const problem = printable(messageOf(error));
     throw new RexError('REX_BAD_FILE', `${source} is not valid JSON: ${problem}.`);
   }
 }

@@ -2,13 +2,14 @@ import { defined, RexError } from '../core/errors.js';
 import { isCount } from '../core/numbers.js';
 import { quote } from '../core/text.js';
 import type { Call } from './call.js';
+import { isConversation, type Message } from './chat/messages.js';
 import { type GenerateOptions, resolveGeneration } from './generate-options.js';
 import { candidates, draw, seededRandom } from './sampling.js';
 import { Sequence } from './sequence.js';
 import { TextStream } from './text-stream.js';
 
-/** Text, or token ids. */
-export type Prompt = string | readonly number[];
+/** A text to continue, its token ids, or a conversation to answer. */
+export type Prompt = string | readonly number[] | readonly Message[];
 
 /** `stop`: a stop token or a stop string. `length`: `maxTokens`, or the end of the context. */
 export type FinishReason = 'stop' | 'length';
@@ -25,7 +26,7 @@ function checkIds(prompt: unknown, vocabularySize: number): number[] {
   if (!Array.isArray(prompt)) {
     throw new RexError(
       'REX_INVALID_ARGUMENT',
-      'The prompt must be a text or an array of token ids.',
+      'The prompt must be a text or an array of token ids or of messages.',
     );
   }
   if (prompt.length === 0) {
@@ -55,18 +56,27 @@ export async function* generateTokens(
   }
   const { model } = task;
   const generation = resolveGeneration(options, task.defaults, task.config);
-  const needsText = typeof prompt === 'string' || generation.stops.length > 0;
+  const isChat = isConversation(prompt);
+  const needsText = isChat || typeof prompt === 'string' || generation.stops.length > 0;
   const tokenizer = await (needsText
     ? loaded.requireTokenizer(signal)
     : loaded.findTokenizer(signal));
   const history = checkIds(
-    typeof prompt === 'string' ? tokenizer?.encode(prompt) : prompt,
+    isChat
+      ? await tokenizer?.encodeChat(prompt, {}, signal)
+      : typeof prompt === 'string'
+        ? tokenizer?.encode(prompt)
+        : prompt,
     model.vocabularySize,
   );
   loaded.checkLength(history.length, model.contextLength - 1);
 
   const maxTokens = Math.min(generation.maxTokens, model.contextLength - history.length);
-  const texts = new TextStream(tokenizer ?? { decode: () => '' }, history, generation.stops);
+  const texts = new TextStream(
+    tokenizer ?? { decode: () => '' },
+    isChat ? [] : history,
+    generation.stops,
+  );
   const random = seededRandom(generation.seed);
   signal?.throwIfAborted();
   using sequence = new Sequence(call);

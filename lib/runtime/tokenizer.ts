@@ -1,6 +1,10 @@
 import { messageOf, RexError } from '../core/errors.js';
+import type { Fields } from '../core/fields.js';
 import type { ModelFiles } from '../formats/checkpoint.js';
 import { readJson } from '../formats/json-file.js';
+import { type Message, messagesForTemplate } from './chat/messages.js';
+import { type ChatTemplate, findTemplate, renderTemplate } from './chat/template.js';
+import { namedTokens, readTokenizerConfig } from './tokenizing/config.js';
 import { matchReference, type Stages } from './tokenizer-corrections.js';
 
 export const TOKENIZER_FILE = 'tokenizer.json';
@@ -18,7 +22,14 @@ interface LibraryModule {
 
 /** Text to ids and back, as tokenizer.json describes it. */
 export class Tokenizer {
-  private constructor(private readonly library: Library) {}
+  /** By whether there are tools, for which a model may have a template of its own. */
+  readonly #templates = new Map<boolean, ChatTemplate>();
+
+  private constructor(
+    private readonly library: Library,
+    private readonly files: ModelFiles,
+    private readonly config: Fields,
+  ) {}
 
   static async load(folder: ModelFiles, signal?: AbortSignal): Promise<Tokenizer> {
     const [description, { Tokenizer: Library }] = await Promise.all([
@@ -37,12 +48,38 @@ export class Tokenizer {
       );
     }
     matchReference(library, source);
-    return new Tokenizer(library);
+    return new Tokenizer(library, folder, await readTokenizerConfig(folder, signal));
   }
 
   /** With the special tokens that the model expects around a text. */
   encode(text: string): number[] {
     return this.library.encode(text).ids;
+  }
+
+  /** The prompt for the next answer. The template writes all the special tokens that it needs. */
+  async encodeChat(
+    messages: readonly Message[],
+    variables: Readonly<Record<string, unknown>> = {},
+    signal?: AbortSignal,
+  ): Promise<number[]> {
+    const all = {
+      ...namedTokens(this.config),
+      ...{ tools: null, documents: null, add_generation_prompt: true },
+      ...variables,
+      messages: messagesForTemplate(messages),
+    };
+    const template = await this.chatTemplate(Array.isArray(variables.tools), signal);
+    const text = await renderTemplate(template, all, { signal });
+    return this.library.encode(text, { add_special_tokens: false }).ids;
+  }
+
+  /** Fetched on first use. */
+  async chatTemplate(hasTools: boolean, signal?: AbortSignal): Promise<ChatTemplate> {
+    const template =
+      this.#templates.get(hasTools) ??
+      (await findTemplate(this.files, this.config, hasTools, signal));
+    this.#templates.set(hasTools, template);
+    return template;
   }
 
   /** Cuts the end off the text, but keeps the special tokens that follow it. */

@@ -1,0 +1,116 @@
+// A chat template is a program that came with the model, and is not trusted.
+import { once } from 'node:events';
+import { Worker } from 'node:worker_threads';
+
+import { abortable } from '../../core/async.js';
+import { codeOf, messageOf, RexError } from '../../core/errors.js';
+import type { Fields } from '../../core/fields.js';
+import { decodeText, printable, quote } from '../../core/text.js';
+import type { ModelFiles } from '../../formats/checkpoint.js';
+import { refuseImpostors } from '../../formats/impostors.js';
+import { ifPresent, readOptionalFields } from '../../formats/json-file.js';
+import type { Job, Reply } from './worker.js';
+
+export interface ChatTemplate {
+  readonly source: string;
+  /** The file that it is from. */
+  readonly address: string;
+}
+
+const DEFAULT_FILE = 'chat_template.jinja';
+const TOOL_USE_FILE = 'additional_chat_templates/tool_use.jinja';
+const MOST_TEMPLATE_BYTES = 1e6;
+const MOST_HEAP_MB = 128;
+const MOST_SECONDS = 10;
+
+async function readTemplate(
+  files: ModelFiles,
+  key: string,
+  signal: AbortSignal | undefined,
+): Promise<ChatTemplate | undefined> {
+  const bytes = await ifPresent(files.readFile(key, MOST_TEMPLATE_BYTES, signal));
+  if (!bytes) return undefined;
+  const address = files.describe(key);
+  refuseImpostors(bytes, address);
+  return { source: decodeText(bytes, address), address };
+}
+
+/** `chat_template` is one template, or a list of named ones. */
+function templateIn(file: Fields, hasTools: boolean): ChatTemplate | undefined {
+  if (!file.has('chat_template')) return undefined;
+  // Jinja reads every line ending as LF.
+  const from = (source: string): ChatTemplate => ({
+    source: source.replace(/\r\n?/g, '\n'),
+    address: file.source,
+  });
+  if (!Array.isArray(file.raw('chat_template'))) return from(file.string('chat_template'));
+  const entries = file.objects('chat_template');
+  const named = (name: string): Fields | undefined =>
+    entries.find((entry) => entry.string('name') === name);
+  const chosen = (hasTools ? named('tool_use') : undefined) ?? named('default');
+  if (chosen) return from(chosen.string('template'));
+  const names = quote(entries.map((entry) => entry.string('name')));
+  const message = `${file.source} has the chat templates ${names}, but none named "default". Save the one to use as ${DEFAULT_FILE}.`;
+  throw new RexError('REX_BAD_FILE', message);
+}
+
+/** Looks where transformers does, in its order. `config` is tokenizer_config.json. */
+export async function findTemplate(
+  files: ModelFiles,
+  config: Fields,
+  hasTools: boolean,
+  signal?: AbortSignal,
+): Promise<ChatTemplate> {
+  const template =
+    (hasTools ? await readTemplate(files, TOOL_USE_FILE, signal) : undefined) ??
+    (await readTemplate(files, DEFAULT_FILE, signal)) ??
+    templateIn(config, hasTools) ??
+    templateIn(await readOptionalFields(files, 'chat_template.json', signal), hasTools);
+  if (template) return template;
+  const advice = `Use its chat or instruct version, give it a text to continue (rex run --prompt), or save a template as ${files.describe(DEFAULT_FILE)}.`;
+  throw new RexError('REX_NOT_FOUND', `The model has no chat template. ${advice}`);
+}
+
+async function runJob(job: Job, seconds: number, signal?: AbortSignal): Promise<Reply> {
+  const worker = new Worker(new URL('worker.js', import.meta.url), {
+    workerData: job,
+    // The program's own flags, such as a loader, are not for this thread.
+    execArgv: [],
+    resourceLimits: { maxOldGenerationSizeMb: MOST_HEAP_MB, maxYoungGenerationSizeMb: 3 },
+  });
+  try {
+    const reply = once(worker, 'message', { signal: AbortSignal.timeout(1000 * seconds) });
+    return (await abortable(reply, signal))[0] as Reply;
+  } catch (error) {
+    signal?.throwIfAborted();
+    if (codeOf(error) === 'ABORT_ERR') return { failure: `it runs for over ${seconds} s` };
+    if (codeOf(error) !== 'ERR_WORKER_OUT_OF_MEMORY') throw error;
+    return { failure: `it needs over ${MOST_HEAP_MB} MB of memory` };
+  } finally {
+    await worker.terminate();
+  }
+}
+
+function asJson(variables: object): string {
+  try {
+    return JSON.stringify(variables);
+  } catch (cause) {
+    const message = `Messages and template variables must be plain data: ${printable(messageOf(cause))}.`;
+    throw new RexError('REX_INVALID_ARGUMENT', message, { cause });
+  }
+}
+
+export async function renderTemplate(
+  { source, address }: ChatTemplate,
+  variables: object,
+  { signal, seconds = MOST_SECONDS }: { signal?: AbortSignal | undefined; seconds?: number },
+): Promise<string> {
+  const reply = await runJob({ source, variables: asJson(variables) }, seconds, signal);
+  if ('text' in reply) return reply.text;
+  if ('refusal' in reply) {
+    const message = `The model's chat template refuses these messages: ${printable(reply.refusal)}`;
+    throw new RexError('REX_INVALID_ARGUMENT', message);
+  }
+  const problem = printable(reply.failure).replace(/\.$/, '');
+  throw new RexError('REX_BAD_FILE', `The chat template in ${address} fails: ${problem}.`);
+}
