@@ -21,6 +21,12 @@ export class Fields {
     this.#values = values;
   }
 
+  /** Fills in the keys that are left out. One that is `null` stays so, as Python's None does. */
+  withDefaults(defaults: Fields | Readonly<Record<string, unknown>>): Fields {
+    const values = defaults instanceof Fields ? defaults.#values : defaults;
+    return new Fields({ ...values, ...this.#values }, this.source);
+  }
+
   keys(): string[] {
     return Object.keys(this.#values).filter((key) => this.has(key));
   }
@@ -40,6 +46,12 @@ export class Fields {
 
   number(key: string, fallback?: number): number {
     return this.#read(key, fallback, 'a number', Number.isFinite);
+  }
+
+  positive(key: string, fallback?: number): number {
+    const value = this.number(key, fallback);
+    if (value <= 0) throw this.invalid(key, 'above zero');
+    return value;
   }
 
   boolean(key: string, fallback?: boolean): boolean {
@@ -67,6 +79,12 @@ export class Fields {
   /** Refuses a field that would change the results in a way that Rex does not implement. */
   refuseUnless(key: string, ...supported: unknown[]): void {
     if (this.has(key) && !supported.includes(this.raw(key))) throw this.unsupported(key, supported);
+  }
+
+  /** For an object whose every key changes the results. */
+  refuseOthers(known: readonly string[]): void {
+    const other = this.keys().find((key) => !known.includes(key));
+    if (other !== undefined) throw this.unsupported(other);
   }
 
   unsupported(key: string, supported: readonly unknown[] = []): RexError {

@@ -1,5 +1,5 @@
 import type { Dtype, Tensor } from '../core/tensor.js';
-import type { Argument, Call, Graph, Value, Weight } from './graph.js';
+import type { Argument, Call, Graph, Routing, Value, Weight } from './graph.js';
 
 type Operand = Value | Weight;
 
@@ -68,6 +68,33 @@ export class GraphBuilder {
     return this.slice(buffer, dim, 0, end);
   }
 
+  /**
+   * Sends each row of `tokens` [tokens, width] to the experts that its row of `choices` names.
+   * `expert` is recorded once and stands for them all. Gives [tokens, perToken, width].
+   */
+  route(
+    tokens: Value,
+    choices: Value,
+    { count, perToken }: Pick<Routing, 'count' | 'perToken'>,
+    expert: (itsTokens: Value) => Value,
+  ): Value {
+    const routing = { count, perToken, choices, places: this.newValue() };
+    // Each result has a place of its own, so the order in which experts run cannot change a sum.
+    const results = this.call('aten::new_empty', [
+      tokens,
+      [this.call('aten::sym_numel', [choices]), this.size(tokens, 1)],
+    ]);
+    const first = this.#calls.length;
+    const rows = this.call('aten::div.Tensor_mode', [routing.places, perToken], {
+      rounding_mode: 'floor',
+    });
+    const output = expert(this.call('aten::index_select', [tokens, 0, rows]));
+    const args = [results, 0, routing.places, output];
+    this.push({ op: 'aten::index_copy_', args, named: {}, results: [results] });
+    for (const call of this.#calls.splice(first)) this.push({ ...call, routing });
+    return this.unflatten(results, 0, [-1, perToken]);
+  }
+
   finish(outputs: Record<string, Value> | Graph['outputs']): Graph {
     return {
       inputs: this.#inputs,
@@ -81,6 +108,10 @@ export class GraphBuilder {
 
   linear(input: Value, weight: Operand, bias?: Operand | null): Value {
     return this.call('aten::linear', [input, weight, bias ?? null]);
+  }
+
+  matmul(left: Value, right: Operand): Value {
+    return this.call('aten::matmul', [left, right]);
   }
 
   embedding(table: Weight, ids: Value): Value {
@@ -115,6 +146,14 @@ export class GraphBuilder {
     return this.call('aten::unsqueeze', [input, dim]);
   }
 
+  flatten(input: Value, first: number, last = -1): Value {
+    return this.call('aten::flatten.using_ints', [input, first, last]);
+  }
+
+  unflatten(input: Value, dim: number, sizes: readonly number[]): Value {
+    return this.call('aten::unflatten.int', [input, dim, sizes]);
+  }
+
   transpose(input: Value, first: number, second: number): Value {
     return this.call('aten::transpose.int', [input, first, second]);
   }
@@ -124,8 +163,31 @@ export class GraphBuilder {
     dim: number,
     start: Value | number,
     end: Value | number | null = null,
+    step = 1,
   ): Value {
-    return this.call('aten::slice.Tensor', [input, dim, start, end]);
+    return this.call('aten::slice.Tensor', [input, dim, start, end, step]);
+  }
+
+  /** Cuts the last dimension into parts of these sizes. */
+  split<const Sizes extends readonly number[]>(
+    input: Value,
+    sizes: Sizes,
+  ): { [Part in keyof Sizes]: Value } {
+    const results = sizes.map(() => this.newValue());
+    this.push({ op: 'aten::split_with_sizes', args: [input, sizes, -1], named: {}, results });
+    return results as { [Part in keyof Sizes]: Value };
+  }
+
+  /** The `count` largest along the last dimension, and their indices. */
+  topk(input: Value, count: number): [values: Value, indices: Value] {
+    const results: [Value, Value] = [this.newValue(), this.newValue()];
+    this.push({ op: 'aten::topk', args: [input, count], named: {}, results });
+    return results;
+  }
+
+  /** Along the last dimension, and in float32. */
+  softmax(input: Value): Value {
+    return this.call('aten::softmax.int', [input, -1, 'float32']);
   }
 
   cat(parts: readonly Value[], dim: number): Value {

@@ -15,6 +15,25 @@ export interface Weight {
   readonly shape: readonly number[];
   /** What the operator is given, whatever the checkpoint stores. */
   readonly dtype: Dtype;
+  /** Set if each expert has its own. Then `name` is the first one's, and `shape` is that of one. */
+  readonly experts?: ExpertWeights;
+}
+
+export interface ExpertWeights {
+  readonly count: number;
+  /** Set if they are one tensor, whose first dimension counts the experts. */
+  readonly isStacked: boolean;
+  readonly nameOf: (expert: number) => string;
+}
+
+/** Marks a run of calls that is repeated for each expert that is chosen, with its weights. */
+export interface Routing {
+  readonly count: number;
+  readonly perToken: number;
+  /** The number of an expert for each of the `perToken` choices of each token. */
+  readonly choices: Value;
+  /** Given to each repeat: the places in `choices` that name its expert. */
+  readonly places: Value;
 }
 
 /** Stands for whichever device runs the graph. */
@@ -46,6 +65,7 @@ export interface Call<Reference = Value | Weight> {
   readonly results: readonly Value[];
   /** Set if the call runs as under `torch.autocast('cpu', dtype)`. */
   readonly autocast?: Dtype | undefined;
+  readonly routing?: Routing | undefined;
 }
 
 export interface Graph {

@@ -20,16 +20,25 @@ const ACTIVATIONS = new Map<string, Activation>([
 // Each layer adds a few dozen calls, so a hostile count must not be believed.
 const MOST_LAYERS = 10_000;
 
-export function readActivation(config: Fields, fallback: string): Activation {
-  const activation = ACTIVATIONS.get(config.string('hidden_act', fallback));
-  if (!activation) throw config.unsupported('hidden_act', [...ACTIVATIONS.keys()]);
+export function readActivation(config: Fields, fallback: string, key = 'hidden_act'): Activation {
+  const activation = ACTIVATIONS.get(config.string(key, fallback));
+  if (!activation) throw config.unsupported(key, [...ACTIVATIONS.keys()]);
   return activation;
 }
 
-export function readLayerCount(config: Fields): number {
-  const layers = config.size('num_hidden_layers');
-  if (layers > MOST_LAYERS) throw config.invalid('num_hidden_layers', `at most ${MOST_LAYERS}`);
+export function readLayerCount(config: Fields, key = 'num_hidden_layers'): number {
+  const layers = config.size(key);
+  if (layers > MOST_LAYERS) throw config.invalid(key, `at most ${MOST_LAYERS}`);
   return layers;
+}
+
+const STORAGE_FORMS = ['interleaved_rotary', 'norms_plus_one', 'linear_weights'] as const;
+
+/** The config that is made up for a GGUF says where its tensors differ from transformers'. */
+export function isStoredAs(config: Fields, form: (typeof STORAGE_FORMS)[number]): boolean {
+  const forms = config.object('stored_as');
+  forms.refuseOthers(STORAGE_FORMS);
+  return forms.boolean(form, false);
 }
 
 /** A linear layer, by its name in the checkpoint. */
@@ -44,50 +53,35 @@ export function dense(
   return g.linear(x, g.weight(`${name}.weight`, [outputs, inputs]), bias);
 }
 
-/** Normalises in float32 whatever the graph computes in, as transformers does. */
-export function rmsNorm(
-  g: GraphBuilder,
-  x: Value,
-  name: string,
-  width: number,
-  epsilon: number,
-): Value {
-  const normalised = g.call('aten::rms_norm', [g.to(x, 'float32'), [width], null, epsilon]);
-  return g.mul(g.weight(`${name}.weight`, [width]), g.to(normalised, g.dtype));
+/** Works on the last dimension, whose size is `width`. */
+export type Norm = (g: GraphBuilder, x: Value, name: string, width: number) => Value;
+
+/**
+ * Normalises in float32 whatever the graph computes in, as transformers does. Gemma's weights are
+ * stored less an `offset` of one.
+ */
+export function rmsNorm(epsilon: number, offset = 0): Norm {
+  return (g, x, name, width) => {
+    const normalised = g.call('aten::rms_norm', [g.to(x, 'float32'), [width], null, epsilon]);
+    const weight = g.weight(`${name}.weight`, [width]);
+    if (offset === 0) return g.mul(weight, g.to(normalised, g.dtype));
+    return g.to(g.mul(g.add({ ...weight, dtype: 'float32' }, offset), normalised), g.dtype);
+  };
+}
+
+export function layerNorm(epsilon: number, parts = ['weight', 'bias']): Norm {
+  return (g, x, name, width) => {
+    const parameters = parts.map((part) => g.weight(`${name}.${part}`, [width]));
+    return g.call('aten::layer_norm', [x, [width], ...parameters, epsilon]);
+  };
+}
+
+/** Squeezes values smoothly into ±`cap`, if there is one. */
+export function softCapped(g: GraphBuilder, x: Value, cap: number | undefined): Value {
+  return cap === undefined ? x : g.mul(g.call('aten::tanh', [g.div(x, cap)]), cap);
 }
 
 /** The whole numbers from `start` up to `end`. */
 export function arange(g: GraphBuilder, start: Value | number, end: Value): Value {
   return g.call('aten::arange.start', [start, end], { device: DEVICE });
-}
-
-/** Gives [batch, heads, tokens, headSize]. */
-export function splitHeads(g: GraphBuilder, x: Value, heads: number): Value {
-  return g.transpose(g.call('aten::unflatten.int', [x, -1, [heads, -1]]), 1, 2);
-}
-
-/** From `attention_mask` [batch, keys] to the keys that are not padding, [batch, 1, 1, keys]. */
-export function paddingMask(g: GraphBuilder, attentionMask: Value): Value {
-  return g.unsqueeze(g.unsqueeze(g.to(attentionMask, 'bool'), 1), 1);
-}
-
-/** The keys that each of `positions` may see, [batch, 1, tokens, keys]. */
-export function causalMask(g: GraphBuilder, attentionMask: Value, positions: Value): Value {
-  const keys = arange(g, 0, g.size(attentionMask, 1));
-  const isEarlier = g.call('aten::le.Tensor', [keys, g.unsqueeze(positions, 1)]);
-  return g.call('aten::logical_and', [paddingMask(g, attentionMask), isEarlier]);
-}
-
-/** Takes split heads, of which keys and values may have fewer, and joins them again. */
-export function attend(
-  g: GraphBuilder,
-  query: Value,
-  key: Value,
-  value: Value,
-  mask: Value,
-): Value {
-  const heads = g.call('aten::scaled_dot_product_attention', [query, key, value, mask], {
-    enable_gqa: true,
-  });
-  return g.call('aten::flatten.using_ints', [g.transpose(heads, 1, 2), 2]);
 }

@@ -15,18 +15,21 @@ export interface Model {
   readonly graph: Graph;
   readonly contextLength: number;
   readonly vocabularySize: number;
+  /** A KV cache that was made for at most this many tokens serves no more, and the other way round. */
+  readonly cacheExpiresAt?: number | undefined;
   /** An upper estimate of the activation memory that one token needs, when it attends to `context`. */
   readonly activationBytes: (context: number) => number;
 }
 
 /**
  * Takes `input_ids` [batch, tokens], `attention_mask` [batch, past + tokens], and three integers:
- * `past_length`; `expected_length`, for which the KV cache makes room; and `first_logit`, the first
- * of the tokens whose results are wanted. Gives `hidden`, and from it `logits`.
+ * `past_length`; `expected_length`, that of the whole input if this is only a part; and
+ * `first_logit`, the first of the tokens whose results are wanted. Gives `hidden`, and from it
+ * `logits`. The KV cache keeps every token, so a smaller `past_length` goes back to any of them.
  */
 export interface DecoderArchitecture {
   readonly kind: 'decoder';
-  define(source: ModelSource): Model;
+  readonly define: (source: ModelSource) => Model;
 }
 
 /**
@@ -35,10 +38,12 @@ export interface DecoderArchitecture {
  */
 export interface EncoderArchitecture {
   readonly kind: 'encoder';
-  define(source: ModelSource, recipe: SentenceRecipe): Model;
+  readonly define: (source: ModelSource, recipe: SentenceRecipe) => Model;
 }
 
 export type Architecture = (DecoderArchitecture | EncoderArchitecture) & {
   /** The entries of `architectures` in config.json that it stands for. */
   readonly classes: RegExp;
+  /** The usual one of them. */
+  readonly className: string;
 };

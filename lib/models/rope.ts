@@ -2,7 +2,8 @@
 import type { Fields } from '../core/fields.js';
 import { clamp } from '../core/numbers.js';
 import type { GraphBuilder } from '../graph/builder.js';
-import type { Value } from '../graph/graph.js';
+import { DEVICE, type Value } from '../graph/graph.js';
+import { isStoredAs } from './blocks.js';
 
 export interface Rope {
   /** Radians per position, for each pair of a head's dimensions. */
@@ -10,6 +11,10 @@ export interface Rope {
   /** Multiplies the rotated queries and keys. */
   readonly gain: number;
   readonly contextLength: number;
+  /** Other frequencies, for all of an input that is longer than `after`. */
+  readonly long?: { readonly after: number; readonly frequencies: Float32Array };
+  /** Set if a pair is two neighbours, and not one dimension from each half. */
+  readonly isInterleaved?: boolean;
 }
 
 interface Unscaled {
@@ -36,12 +41,6 @@ const COMMON_PARAMETERS = [
 ];
 const MOST_HEAD_SIZE = 65_536;
 
-function positive(parameters: Fields, key: string, fallback?: number): number {
-  const value = parameters.number(key, fallback);
-  if (value <= 0) throw parameters.invalid(key, 'above zero');
-  return value;
-}
-
 /** Slows a frequency by `factor`, fully if `share` is 1 or more and not at all if 0 or less. */
 function slowed(frequency: number, factor: number, share: number): number {
   const weight = clamp(share, 0, 1);
@@ -49,7 +48,7 @@ function slowed(frequency: number, factor: number, share: number): number {
 }
 
 function linear({ frequencies, contextLength }: Unscaled, parameters: Fields): Rope {
-  const factor = positive(parameters, 'factor');
+  const factor = parameters.positive('factor');
   return {
     frequencies: frequencies.map((frequency) => frequency / factor),
     gain: 1,
@@ -62,9 +61,9 @@ function llama3(
   { frequencies, contextLength, originalLength }: Unscaled,
   parameters: Fields,
 ): Rope {
-  const factor = positive(parameters, 'factor');
-  const fewTurns = positive(parameters, 'low_freq_factor');
-  const manyTurns = positive(parameters, 'high_freq_factor');
+  const factor = parameters.positive('factor');
+  const fewTurns = parameters.positive('low_freq_factor');
+  const manyTurns = parameters.positive('high_freq_factor');
   const scaled = frequencies.map((frequency) => {
     const turns = (originalLength * frequency) / (2 * Math.PI);
     return slowed(frequency, factor, (manyTurns - turns) / (manyTurns - fewTurns));
@@ -83,11 +82,11 @@ function yarn(
   { frequencies, theta, contextLength, originalLength }: Unscaled,
   parameters: Fields,
 ): Rope {
-  const factor = positive(parameters, 'factor', contextLength / originalLength);
+  const factor = parameters.positive('factor', contextLength / originalLength);
   const pairThatTurns = (turns: number): number =>
     (frequencies.length * Math.log(originalLength / (2 * Math.PI * turns))) / Math.log(theta);
-  let first = pairThatTurns(positive(parameters, 'beta_fast', 32));
-  let last = pairThatTurns(positive(parameters, 'beta_slow', 1));
+  let first = pairThatTurns(parameters.positive('beta_fast', 32));
+  let last = pairThatTurns(parameters.positive('beta_slow', 1));
   if (parameters.boolean('truncate', true)) [first, last] = [Math.floor(first), Math.ceil(last)];
   first = Math.max(first, 0);
   last = Math.min(last, 2 * frequencies.length - 1);
@@ -98,6 +97,30 @@ function yarn(
     ),
     gain: yarnGain(factor, parameters),
     contextLength: Math.max(contextLength, Math.floor(originalLength * factor)),
+  };
+}
+
+/** A divisor for each frequency: one list within the original context, and another beyond it. */
+function longrope(
+  { frequencies, contextLength, originalLength }: Unscaled,
+  parameters: Fields,
+): Rope {
+  const dividedBy = (key: string): Float32Array => {
+    const divisors = parameters.list(key).map((item) => (typeof item === 'number' ? item : NaN));
+    if (divisors.length !== frequencies.length || !divisors.every((divisor) => divisor > 0)) {
+      throw parameters.invalid(key, `${frequencies.length} numbers above zero`);
+    }
+    return frequencies.map((frequency, pair) => frequency / Number(divisors[pair]));
+  };
+  const [short, long] = [dividedBy('short_factor'), dividedBy('long_factor')];
+  const factor = Math.max(1, parameters.positive('factor', contextLength / originalLength));
+  const gain = Math.sqrt(1 + Math.log(factor) / Math.log(Math.max(2, originalLength)));
+  const differ = long.some((frequency, pair) => frequency !== short[pair]);
+  return {
+    frequencies: short,
+    gain: parameters.number('attention_factor', gain),
+    contextLength,
+    ...(differ && { long: { after: originalLength, frequencies: long } }),
   };
 }
 
@@ -121,52 +144,113 @@ const SCALINGS = new Map<unknown, Scaling>([
       scale: yarn,
     },
   ],
+  [
+    'longrope',
+    { parameters: ['factor', 'attention_factor', 'short_factor', 'long_factor'], scale: longrope },
+  ],
 ]);
 
 /** transformers 4 writes `rope_scaling` and `rope_theta`; 5 puts both in `rope_parameters`. */
-export function readRope(config: Fields, headSize: number): Rope {
-  const parameters = config.object(config.has('rope_scaling') ? 'rope_scaling' : 'rope_parameters');
-  const typeKey = parameters.has('rope_type') ? 'rope_type' : 'type';
-  const scaling = SCALINGS.get(parameters.string(typeKey, 'default'));
-  if (!scaling) throw parameters.unsupported(typeKey, [...SCALINGS.keys()]);
-  for (const key of parameters.keys()) {
-    if (![...COMMON_PARAMETERS, ...scaling.parameters].includes(key)) {
-      throw parameters.unsupported(key);
-    }
+export function ropeParameters(config: Fields): Fields {
+  return config.object(config.has('rope_scaling') ? 'rope_scaling' : 'rope_parameters');
+}
+
+/** Where a family departs from the usual. */
+export interface RopeOptions {
+  readonly parameters?: Fields;
+  /** The key that has theta, if the parameters do not. */
+  readonly thetaKey?: string;
+  /** Whether `partial_rotary_factor` may leave the end of each head as it is. */
+  readonly mayBePartial?: boolean;
+  /** Other names for types. */
+  readonly aliases?: ReadonlyMap<string, string>;
+}
+
+function readRotatedSize(
+  config: Fields,
+  parameters: Fields,
+  headSize: number,
+  mayBePartial: boolean,
+): number {
+  const key = 'partial_rotary_factor';
+  if (!mayBePartial) for (const fields of [config, parameters]) fields.refuseUnless(key, 1);
+  const owner = parameters.has(key) ? parameters : config;
+  const share = owner.positive(key, 1);
+  const size = Math.floor(headSize * share);
+  if (share !== 1 && (share > 1 || size === 0 || size % 2 !== 0)) {
+    throw owner.invalid(key, `a share of ${headSize} dimensions that is an even number of them`);
   }
-  for (const fields of [config, parameters]) fields.refuseUnless('partial_rotary_factor', 1);
-  config.refuseUnless('rope_interleaved', false);
-  if (headSize % 2 !== 0 || headSize > MOST_HEAD_SIZE) {
+  if (size % 2 !== 0 || size > MOST_HEAD_SIZE) {
     throw config.invalid('head_dim', `even and at most ${MOST_HEAD_SIZE}`);
   }
+  return size;
+}
 
-  const theta = positive(parameters, 'rope_theta', config.number('rope_theta', 10_000));
+export function readRope(config: Fields, headSize: number, options: RopeOptions = {}): Rope {
+  const { parameters = ropeParameters(config), thetaKey = 'rope_theta' } = options;
+  const typeKey = parameters.has('rope_type') ? 'rope_type' : 'type';
+  const type = parameters.string(typeKey, 'default');
+  const scaling = SCALINGS.get(options.aliases?.get(type) ?? type);
+  if (!scaling) throw parameters.unsupported(typeKey, [...SCALINGS.keys()]);
+  parameters.refuseOthers([...COMMON_PARAMETERS, ...scaling.parameters]);
+  config.refuseUnless('rope_interleaved', false);
+  const size = readRotatedSize(config, parameters, headSize, options.mayBePartial ?? false);
+
+  const theta = parameters.positive('rope_theta', config.positive(thetaKey, 10_000));
   const contextLength = config.size('max_position_embeddings', 2048);
   const originalKey = 'original_max_position_embeddings';
   const originalLength = config.size(originalKey, parameters.size(originalKey, contextLength));
   // Rounded where PyTorch rounds: far into a context, the last bit of a frequency shows.
   const frequencies = Float32Array.from(
-    { length: headSize / 2 },
-    (_, pair) => 1 / Math.fround(theta ** Math.fround((2 * pair) / headSize)),
+    { length: size / 2 },
+    (_, pair) => 1 / Math.fround(theta ** Math.fround((2 * pair) / size)),
   );
-  return scaling.scale({ frequencies, theta, contextLength, originalLength }, parameters);
+  return {
+    ...scaling.scale({ frequencies, theta, contextLength, originalLength }, parameters),
+    isInterleaved: isStoredAs(config, 'interleaved_rotary'),
+  };
 }
 
-/** Returns the function that rotates [batch, heads, tokens, headSize] to `positions` [tokens]. */
+function frequenciesFor(g: GraphBuilder, { frequencies, long }: Rope, length: Value): Value {
+  const constant = (data: Float32Array): Value =>
+    g.constant({ dtype: 'float32', shape: [data.length], data });
+  if (!long) return constant(frequencies);
+  const isLong = g.call(
+    'aten::scalar_tensor',
+    [g.call('rex::number', ['gt', length, long.after])],
+    {
+      dtype: 'bool',
+      device: DEVICE,
+    },
+  );
+  return g.call('aten::where.self', [isLong, constant(long.frequencies), constant(frequencies)]);
+}
+
+/**
+ * Returns the function that rotates [batch, heads, tokens, headSize] to `positions` [tokens], in an
+ * input of `length` tokens. Interleaved pairs come out in halves, which no dot product can tell.
+ */
 export function rotary(
   g: GraphBuilder,
-  { frequencies, gain }: Rope,
+  rope: Rope,
   positions: Value,
-): (x: Value) => Value {
-  const half = frequencies.length;
-  const perPosition = g.constant({ dtype: 'float32', shape: [half], data: frequencies });
+  length: Value,
+): (x: Value, headSize: number) => Value {
+  const half = rope.frequencies.length;
+  const perPosition = frequenciesFor(g, rope, length);
   const angles = g.call('aten::outer', [g.to(positions, 'float32'), perPosition]);
-  const cos = g.to(g.mul(g.call('aten::cos', [angles]), gain), g.dtype);
-  const sin = g.to(g.mul(g.call('aten::sin', [angles]), gain), g.dtype);
+  const cos = g.to(g.mul(g.call('aten::cos', [angles]), rope.gain), g.dtype);
+  const sin = g.to(g.mul(g.call('aten::sin', [angles]), rope.gain), g.dtype);
   const straight = g.cat([cos, cos], -1);
   const crossed = g.cat([g.call('aten::neg', [sin]), sin], -1);
-  return (x) => {
-    const swapped = g.cat([g.slice(x, -1, half), g.slice(x, -1, 0, half)], -1);
-    return g.add(g.mul(x, straight), g.mul(swapped, crossed));
+  return (x, headSize) => {
+    const [first, second] = rope.isInterleaved
+      ? [g.slice(x, -1, 0, 2 * half, 2), g.slice(x, -1, 1, 2 * half, 2)]
+      : [g.slice(x, -1, 0, half), g.slice(x, -1, half, 2 * half)];
+    const rotated = g.add(
+      g.mul(g.cat([first, second], -1), straight),
+      g.mul(g.cat([second, first], -1), crossed),
+    );
+    return headSize === 2 * half ? rotated : g.cat([rotated, g.slice(x, -1, 2 * half)], -1);
   };
 }

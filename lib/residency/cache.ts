@@ -1,51 +1,64 @@
-// The policies that decide as a pass goes. They use the room that `optimal` pins once and for all.
+// The policies that decide as a pass goes: for experts, and in place of pinning if the user asks.
 import type { Settings } from '../core/settings.js';
-import type { Plan } from './plan.js';
-import { aligned, type Tile } from './tiles.js';
+import { aligned } from './tiles.js';
 
 interface History {
-  uses: number;
+  readonly uses: number;
+  /** The same, with each use counting for less as it recedes. As of the last one. */
+  readonly heat: number;
   /** By the count of all uses so far. */
-  lastUse: number;
+  readonly lastUse: number;
 }
 
-interface Entry {
-  readonly tile: Tile;
+interface Entry<Item> {
+  readonly item: Item;
   readonly home: number;
   leases: number;
 }
 
-/** Keeps the tiles that its policy scores highest. One that is leased is never evicted. */
-export class TileCache {
+/** A part of the pool. */
+export interface Region {
+  readonly start: number;
+  readonly end: number;
+}
+
+// Long enough to tell a popular expert from a lucky one, and short enough to follow a new topic.
+const HALF_LIFE_PASSES = 64;
+
+/** Keeps the items that its policy scores highest. One that is leased is never evicted. */
+export class Cache<Item extends { readonly bytes: number }> {
   /** In order of place. */
-  readonly #entries: Entry[] = [];
-  readonly #entryOf = new Map<Tile, Entry>();
-  readonly #histories = new Map<Tile, History>();
-  readonly #usesPerPass: number;
+  readonly #entries: Entry<Item>[] = [];
+  readonly #entryOf = new Map<Item, Entry<Item>>();
+  readonly #histories = new Map<Item, History>();
   #clock = 0;
 
   constructor(
-    private readonly plan: Plan,
+    private readonly room: Region & { readonly usesPerPass: number },
     private readonly settings: Settings['cache'],
-    private readonly onEvict: (home: number, tile: Tile) => void,
-  ) {
-    this.#usesPerPass = plan.steps.flatMap((step) => step.tiles).length;
+    private readonly onEvict: (home: number, item: Item) => void,
+  ) {}
+
+  has(item: Item): boolean {
+    return this.#entryOf.has(item);
   }
 
-  /** Gives the tile's home, or nothing if it has not earned one and must go through the window. */
-  acquire(tile: Tile): number | undefined {
+  /** Gives the item's home, or nothing if it has not earned one and must be streamed. */
+  acquire(item: Item, uses = 1): number | undefined {
     this.#clock++;
-    const entry = this.#entryOf.get(tile) ?? this.#admit(tile);
-    this.#histories.set(tile, {
-      uses: (this.#histories.get(tile)?.uses ?? 0) + 1,
+    const entry = this.#entryOf.get(item) ?? this.#admit(item);
+    const before = this.#histories.get(item);
+    this.#histories.set(item, {
+      uses: (before?.uses ?? 0) + uses,
+      heat: (before ? this.#heat(before) : 0) + uses,
       lastUse: this.#clock,
     });
     if (entry) entry.leases++;
     return entry?.home;
   }
 
-  release(tile: Tile): void {
-    const entry = this.#entryOf.get(tile);
+  release(item: Item): void {
+    const entry = this.#entryOf.get(item);
     if (entry) entry.leases--;
   }
 
@@ -53,15 +66,24 @@ export class TileCache {
     for (const entry of this.#entries) entry.leases = 0;
   }
 
-  #score(tile: Tile): number {
+  #passesSince({ lastUse }: History): number {
+    return (this.#clock - lastUse) / this.room.usesPerPass;
+  }
+
+  #heat(history: History): number {
+    return history.heat * 2 ** (-this.#passesSince(history) / HALF_LIFE_PASSES);
+  }
+
+  #score(item: Item): number {
     const { policy, weightedAlpha, weightedBeta, weightedGamma } = this.settings;
-    const history = this.#histories.get(tile);
+    const history = this.#histories.get(item);
     if (!history) return 0;
+    if (policy === 'optimal') return this.#heat(history);
     if (policy === 'lru') return history.lastUse;
     if (policy === 'lfu') return history.uses;
     // Each from 0 to 1: how lately it was used, how often, and how soon it is due again.
-    const passesSince = (this.#clock - history.lastUse) / this.#usesPerPass;
-    const frequency = Math.min(1, history.uses / Math.ceil(this.#clock / this.#usesPerPass));
+    const passesSince = this.#passesSince(history);
+    const frequency = Math.min(1, history.uses / Math.ceil(this.#clock / this.room.usesPerPass));
     return (
       weightedAlpha / (1 + passesSince) +
       weightedBeta * frequency +
@@ -69,39 +91,39 @@ export class TileCache {
     );
   }
 
-  /** LRU takes in every tile. The others do so only in place of tiles that score lower. */
-  #admit(tile: Tile): Entry | undefined {
-    if (tile.bytes === 0 || this.plan.cacheStart + tile.bytes > this.plan.poolBytes) {
+  /** LRU takes in every item. The others do so only in place of items that score lower. */
+  #admit(item: Item): Entry<Item> | undefined {
+    if (item.bytes === 0 || this.room.start + item.bytes > this.room.end) {
       return undefined;
     }
-    const worth = this.settings.policy === 'lru' ? Infinity : this.#score(tile);
+    const worth = this.settings.policy === 'lru' ? Infinity : this.#score(item);
     for (;;) {
-      const entry = this.#place(tile);
+      const entry = this.#place(item);
       if (entry) return entry;
-      let [victim, lowest]: [Entry | undefined, number] = [undefined, worth];
+      let [victim, lowest]: [Entry<Item> | undefined, number] = [undefined, worth];
       for (const candidate of this.#entries) {
-        const score = candidate.leases === 0 ? this.#score(candidate.tile) : Infinity;
+        const score = candidate.leases === 0 ? this.#score(candidate.item) : Infinity;
         if (score < lowest) [victim, lowest] = [candidate, score];
       }
       if (!victim) return undefined;
       this.#entries.splice(this.#entries.indexOf(victim), 1);
-      this.#entryOf.delete(victim.tile);
-      this.onEvict(victim.home, victim.tile);
+      this.#entryOf.delete(victim.item);
+      this.onEvict(victim.home, victim.item);
     }
   }
 
   /** In the first gap that is large enough. */
-  #place(tile: Tile): Entry | undefined {
-    let home = this.plan.cacheStart;
+  #place(item: Item): Entry<Item> | undefined {
+    let home = this.room.start;
     for (let index = 0; index <= this.#entries.length; index++) {
       const next = this.#entries[index];
-      if (home + tile.bytes <= (next?.home ?? this.plan.poolBytes)) {
-        const entry = { tile, home, leases: 0 };
+      if (home + item.bytes <= (next?.home ?? this.room.end)) {
+        const entry = { item, home, leases: 0 };
         this.#entries.splice(index, 0, entry);
-        this.#entryOf.set(tile, entry);
+        this.#entryOf.set(item, entry);
         return entry;
       }
-      if (next) home = next.home + aligned(next.tile.bytes);
+      if (next) home = next.home + aligned(next.item.bytes);
     }
     return undefined;
   }

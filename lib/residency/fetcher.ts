@@ -13,7 +13,7 @@ export interface Read {
   readonly targets: readonly Uint8Array[];
 }
 
-/** `urgent` reads are small, and hold up a pass; they go ahead of the queue. */
+/** `urgent` reads hold up a pass. They go first, and all at once unless the store has objected. */
 export type Priority = 'urgent' | 'ahead';
 
 interface Queued extends Read {
@@ -107,16 +107,15 @@ export class Fetcher {
 
   #dispatch(): void {
     const most = this.context.settings.maxConcurrentFetches;
-    const limits = [
-      ['urgent', most],
-      ['ahead', this.#adaptive?.limit ?? most],
-    ] as const;
-    for (const [priority, limit] of limits) {
+    for (const priority of ['urgent', 'ahead'] as const) {
       const queue = this.#queues[priority];
+      const isPaced = priority === 'ahead' || this.#throttlesSeen > 0;
+      const limit = isPaced ? (this.#adaptive?.limit ?? most) : most;
       for (let first; this.#requests.size < limit && (first = queue.shift());) {
         const request = this.#fetch(takeRun(queue, first, this.mostRequestBytes)).then((bytes) => {
           this.#requests.delete(request);
-          if (priority === 'ahead') this.#adapt(bytes);
+          this.#noteThrottles();
+          if (isPaced) this.#adaptive?.record(bytes, queue.length > 0, performance.now());
           this.#dispatch();
         });
         this.#requests.add(request);
@@ -142,10 +141,9 @@ export class Fetcher {
     }
   }
 
-  #adapt(bytes: number): void {
+  #noteThrottles(): void {
     const { throttles } = this.context.traffic;
     if (throttles > this.#throttlesSeen) this.#adaptive?.backOff();
     this.#throttlesSeen = throttles;
-    this.#adaptive?.record(bytes, this.#queues.ahead.length > 0, performance.now());
   }
 }

@@ -2,7 +2,7 @@
 // Room is given and taken back in that same order, so the oldest need can always be met.
 import { Deferred } from '../core/async.js';
 import { sum } from '../core/numbers.js';
-import type { TileCache } from './cache.js';
+import type { Cache } from './cache.js';
 import type { Priority } from './fetcher.js';
 import type { TileLoader } from './loader.js';
 import type { Ring, Span } from './ring.js';
@@ -49,7 +49,7 @@ export class Lane {
     readonly ring: Ring,
     private readonly loader: TileLoader,
     private readonly priority: Priority,
-    private readonly cache?: TileCache,
+    private readonly cache?: Cache<Tile>,
   ) {}
 
   request(blocks: readonly Block[]): Lease {

@@ -1,19 +1,19 @@
-// Divides the budget. The pool is [ scratch | lookups | window | pinned ]; the chunks of a converted
-// model are checked and decoded in a staging area beside it.
+// Divides the budget. The pool is [ scratch | on demand | window | pinned | experts ]; the chunks of
+// a converted model are checked and decoded in a staging area beside it.
 import { workbenchBytes } from '../codecs/workbench.js';
 import { clamp, largest, sum } from '../core/numbers.js';
 import { KiB, MiB } from '../core/sizes.js';
 import { byteSize } from '../core/tensor.js';
 import type { Chunking } from '../formats/tensor-index.js';
-import type { BoundWeight, Operation, TiledOperation } from './operations.js';
-import { aligned, ALIGNMENT, cutIntoTiles, rowBytes } from './tiles.js';
+import { type BoundWeight, type Operation, type TiledOperation } from './operations.js';
+import { aligned, ALIGNMENT, cutIntoTiles, roomFor, rowBytes } from './tiles.js';
 
 export interface Layout {
   readonly tileBytes: number;
   /** For weights converted to the dtype that is computed in. */
   readonly scratchBytes: number;
-  /** For the rows of embedding tables. */
-  readonly lookupBytes: number;
+  /** For what a pass finds out that it needs: rows of embedding tables, and experts. */
+  readonly onDemandBytes: number;
   /** Streamed tiles pass through here. Zero if everything is pinned. */
   readonly windowBytes: number;
   readonly chunkSlots: number;
@@ -38,11 +38,11 @@ const MOST_WINDOW_BYTES = 128 * MiB;
 
 export function overheadOf({
   scratchBytes,
-  lookupBytes,
+  onDemandBytes,
   windowBytes,
   stagingBytes,
 }: Layout): number {
-  return scratchBytes + lookupBytes + windowBytes + stagingBytes;
+  return scratchBytes + onDemandBytes + windowBytes + stagingBytes;
 }
 
 function convertedBytes({ tensor, dtype }: BoundWeight): number {
@@ -57,37 +57,99 @@ function scratchFor({ tensor, dtype, widensItself }: TiledOperation, tileBytes: 
   return tensor.dtype === wanted ? 0 : aligned(growth * block);
 }
 
+/** Some operations' weights, by how they are read. */
+class Readings {
+  readonly tiled: TiledOperation[];
+  readonly tables: BoundWeight[];
+  readonly groups: BoundWeight[][];
+
+  constructor(operations: readonly Operation[]) {
+    this.tiled = operations.filter((operation) => operation.kind === 'tiled');
+    this.tables = operations.filter((operation) => operation.kind === 'lookup');
+    this.groups = operations.flatMap((operation) =>
+      operation.kind === 'whole' ? [operation.weights] : [],
+    );
+  }
+
+  get largestGroup(): number {
+    return largest(this.groups, (group) => roomFor(group.map(({ tensor }) => tensor)));
+  }
+
+  /** The room that they would all take, lookups aside. */
+  room(tileBytes: number): number {
+    const tiled = new Set(this.tiled.map(({ tensor }) => tensor));
+    const wholes = new Set(this.groups.flat().map(({ tensor }) => tensor));
+    const tiles = [...tiled].flatMap((tensor) =>
+      cutIntoTiles(tensor, Math.max(tileBytes, rowBytes(tensor))),
+    );
+    return roomFor([...tiles, ...wholes]);
+  }
+}
+
+const alignedDown = (bytes: number): number => Math.floor(bytes / ALIGNMENT) * ALIGNMENT;
+
 export class LayoutChooser {
-  readonly #tiled: TiledOperation[];
-  readonly #tables: BoundWeight[];
-  readonly #groups: BoundWeight[][];
+  readonly #shared: Readings;
+  /** One expert of each layer. */
+  readonly #routed: Readings;
+  readonly #all: Readings;
+  /** For each layer, the size of the experts that one token chooses. */
+  readonly #chosenBytes: number[];
 
   constructor(
     operations: readonly Operation[],
     private readonly chunking: Chunking | undefined,
   ) {
-    this.#tiled = operations.filter((operation) => operation.kind === 'tiled');
-    this.#tables = operations.filter((operation) => operation.kind === 'lookup');
-    this.#groups = operations.flatMap((operation) =>
-      operation.kind === 'whole' ? [operation.weights] : [],
+    const mixtures = operations.filter((operation) => operation.kind === 'routed');
+    const routed = mixtures.flatMap(({ body }) => body);
+    this.#shared = new Readings(operations);
+    this.#routed = new Readings(routed);
+    this.#all = new Readings([...operations, ...routed]);
+    this.#chosenBytes = mixtures.map(
+      ({ routing, body }) => routing.perToken * new Readings(body).room(MOST_TILE_BYTES),
     );
   }
 
   /** Every budget from its overhead upwards works. */
   smallest(): Layout {
-    const widestRow = largest(this.#tiled, ({ tensor }) => rowBytes(tensor));
+    const widestRow = largest(this.#all.tiled, ({ tensor }) => rowBytes(tensor));
+    const passBytes = this.#shared.room(MOST_TILE_BYTES) + sum(this.#chosenBytes, (bytes) => bytes);
     // Smaller tiles would run too, but at thousands of requests a token.
-    const practical = Math.min(this.#passBytes(MOST_TILE_BYTES) / 128, MiB);
+    const practical = Math.min(passBytes / 128, MiB);
     return this.#with(aligned(Math.max(widestRow, practical, 1)), 1);
   }
 
-  choose(budget: number, { windowTiles, mostRequests }: Wishes): Layout {
+  /** First sets aside what it takes to ask for all of a layer's chosen experts at once. */
+  choose(budget: number, wishes: Wishes): Layout {
+    const spare = Math.min(budget / 4, budget - overheadOf(this.smallest()));
+    const wanted = Math.min(
+      largest(this.#chosenBytes, (bytes) => bytes),
+      MOST_WINDOW_BYTES,
+    );
+    const onDemandBytes = alignedDown(Math.min(wanted, this.chunking ? spare / 2 : spare));
+    const slotCost = this.#staging(1).stagingBytes;
+    const slots = this.chunking
+      ? Math.min(
+          wishes.mostRequests,
+          Math.ceil(wanted / this.chunking.slotBytes),
+          Math.floor((spare - onDemandBytes) / slotCost),
+        )
+      : 0;
+    const layout = this.#chooseForShared(budget - onDemandBytes - slots * slotCost, wishes);
+    return {
+      ...layout,
+      onDemandBytes: Math.max(layout.onDemandBytes, onDemandBytes),
+      ...this.#staging(Math.max(layout.chunkSlots, slots)),
+    };
+  }
+
+  #chooseForShared(budget: number, { windowTiles, mostRequests }: Wishes): Layout {
     const smallest = this.smallest();
     const resident = {
       ...this.#with(Math.max(MOST_TILE_BYTES, smallest.tileBytes), Math.min(4, mostRequests)),
       windowBytes: 0,
     };
-    const passBytes = this.#passBytes(resident.tileBytes);
+    const passBytes = this.#shared.room(resident.tileBytes);
     if (overheadOf(resident) + passBytes <= budget) return resident;
 
     const wanted = Math.max(
@@ -111,37 +173,31 @@ export class LayoutChooser {
         .map((count) => this.#with(tileBytes, count))
         .find((layout) => overheadOf(layout) <= budget) ?? smallest;
     const room = budget - overheadOf(base) + base.windowBytes;
-    const fitted = Math.floor(clamp(windowBytes, base.windowBytes, room) / ALIGNMENT) * ALIGNMENT;
-    return { ...base, windowBytes: fitted };
+    return { ...base, windowBytes: alignedDown(clamp(windowBytes, base.windowBytes, room)) };
   }
 
   #with(tileBytes: number, slots: number): Layout {
-    const largestGroup = largest(this.#groups, (group) =>
-      sum(group, ({ tensor }) => aligned(tensor.bytes)),
+    const tileOf = ({ tensor }: BoundWeight): number => Math.min(tileBytes, tensor.bytes);
+    const lookupBytes = largest(this.#shared.tables, (table) =>
+      aligned(clamp(tileOf(table), rowBytes(table.tensor), MOST_LOOKUP_BYTES)),
     );
+    // In either lane, one tile to compute with while the next arrives.
+    const expertBytes = 2 * aligned(largest(this.#routed.tiled, tileOf));
     return {
       tileBytes,
       scratchBytes: Math.max(
-        largest(this.#tiled, (operation) => scratchFor(operation, tileBytes)),
-        largest(this.#groups, (group) => sum(group, convertedBytes)),
+        largest(this.#all.tiled, (operation) => scratchFor(operation, tileBytes)),
+        largest(this.#all.groups, (group) => sum(group, convertedBytes)),
       ),
-      lookupBytes: largest(this.#tables, ({ tensor }) =>
-        aligned(clamp(Math.min(tileBytes, tensor.bytes), rowBytes(tensor), MOST_LOOKUP_BYTES)),
-      ),
-      // One tile to compute with while the next arrives.
-      windowBytes: Math.max(2 * tileBytes, largestGroup),
-      chunkSlots: this.chunking ? slots : 0,
-      stagingBytes: this.chunking ? workbenchBytes({ ...this.chunking, slots }) : 0,
+      onDemandBytes: Math.max(lookupBytes, expertBytes, this.#routed.largestGroup),
+      windowBytes: Math.max(2 * tileBytes, this.#shared.largestGroup),
+      ...this.#staging(slots),
     };
   }
 
-  /** The room that all the weights of a pass would take, lookups aside. */
-  #passBytes(tileBytes: number): number {
-    const tiled = new Set(this.#tiled.map(({ tensor }) => tensor));
-    const wholes = new Set(this.#groups.flat().map(({ tensor }) => tensor));
-    const tiles = [...tiled].flatMap((tensor) =>
-      cutIntoTiles(tensor, Math.max(tileBytes, rowBytes(tensor))),
-    );
-    return sum([...tiles, ...wholes], ({ bytes }) => aligned(bytes));
+  #staging(slots: number): Pick<Layout, 'chunkSlots' | 'stagingBytes'> {
+    return this.chunking
+      ? { chunkSlots: slots, stagingBytes: workbenchBytes({ ...this.chunking, slots }) }
+      : { chunkSlots: 0, stagingBytes: 0 };
   }
 }

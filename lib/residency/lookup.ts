@@ -45,7 +45,7 @@ export function planLookup(
   };
 
   // Half the area at a time, so that the next rows arrive while these are placed.
-  const rowsPerPart = Math.max(1, Math.floor(layout.lookupBytes / 2 / rowBytes(table)));
+  const rowsPerPart = Math.max(1, Math.floor(layout.onDemandBytes / 2 / rowBytes(table)));
   const streamedParts = (all: number[]): LookupPart[] =>
     Array.from({ length: Math.ceil(all.length / rowsPerPart) }, (_, part) => {
       const rows = all.slice(part * rowsPerPart, (part + 1) * rowsPerPart);

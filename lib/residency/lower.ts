@@ -4,7 +4,7 @@ import { largest } from '../core/numbers.js';
 import type { NativeCall, Operand, Program } from '../engine/native.js';
 import type { StoredTensor } from '../formats/tensor-index.js';
 import { type Call, type Graph, mapReferences, referencesOf, type Value } from '../graph/graph.js';
-import type { Operation } from './operations.js';
+import { type Operation, type RoutedOperation, weightsOf } from './operations.js';
 import { cutIntoTiles, type Tile, wholeTile } from './tiles.js';
 import { type Emitter, VIEW } from './tiling.js';
 
@@ -14,12 +14,24 @@ export interface Lookup {
   readonly registers: Readonly<Record<'ids' | 'from' | 'to' | 'result', number>>;
 }
 
+/** A layer's experts. Its steps run once for each that is chosen, with `places` set. */
+export interface Mixture {
+  readonly count: number;
+  readonly perToken: number;
+  readonly registers: Readonly<Record<'choices' | 'places', number>>;
+  /** With the first expert's tiles. */
+  readonly steps: readonly Step[];
+  /** What another expert has in place of one of those. */
+  readonly tileOf: (tile: Tile, expert: number) => Tile;
+}
+
 /** The calls from `begin` up to `end`, and the tiles that must be in the pool while they run. */
 export interface Step {
   readonly begin: number;
   readonly end: number;
   readonly tiles: readonly Tile[];
-  readonly lookup?: Lookup;
+  readonly lookup?: Lookup | undefined;
+  readonly mixture?: Mixture;
 }
 
 export interface Lowered {
@@ -30,98 +42,136 @@ export interface Lowered {
   readonly stepsUntil: (value: Value) => number;
 }
 
-/** Frees each register after the last call that mentions it, unless it is to be kept. */
-function withReleases(
-  calls: readonly Omit<NativeCall, 'releases'>[],
-  kept: readonly number[],
-): NativeCall[] {
-  const seen = new Set(kept);
-  const reversed = calls.toReversed().map((call) => {
-    const reads = referencesOf({ ...call, results: [] }).flatMap((operand) =>
-      operand.kind === 'value' ? [operand.id] : [],
+type RegisterCall = Omit<NativeCall, 'releases'>;
+
+function registersOf(call: RegisterCall): number[] {
+  const reads = referencesOf({ ...call, results: [] }).flatMap((operand) =>
+    operand.kind === 'value' ? [operand.id] : [],
+  );
+  return [...reads, ...call.results];
+}
+
+function needsNothing({ tiles, lookup, mixture }: Step): boolean {
+  return tiles.length === 0 && !lookup && !mixture;
+}
+
+class Lowering implements Emitter {
+  steps: Step[] = [];
+  readonly stepCountAfter = new Map<number, number>();
+  readonly #calls: RegisterCall[] = [];
+  /** By a call's position, registers that must last until it, though it may not mention them. */
+  readonly #heldUntil = new Map<number, number[]>();
+  #registerCount = 0;
+  #lastId = 0;
+  readonly #registerOfId = memoised<number, number>(() => this.#registerCount++);
+  // A tensor that is used twice gives the same tiles, so that they are pinned once.
+  readonly #rowTilesOf = memoised((tensor: StoredTensor) => cutIntoTiles(tensor, this.tileBytes));
+  readonly #wholeTileOf = memoised(wholeTile);
+
+  constructor(private readonly tileBytes: number) {}
+
+  readonly registerOf = (value: Value): number => this.#registerOfId(value.id);
+
+  readonly emit = (call: Call<Operand>, tile?: Tile): void => {
+    this.#push(call, tile ? [tile] : []);
+  };
+
+  // No value of a graph has a negative id.
+  readonly newValue = (): Value => ({ kind: 'value', id: --this.#lastId });
+
+  add(operation: Operation): void {
+    if (operation.kind === 'whole') {
+      const tiles = operation.weights.map(({ tensor }) => this.#wholeTileOf(tensor));
+      this.#push(operation.call, tiles);
+    } else if (operation.kind === 'tiled') {
+      operation.expand(this.#rowTilesOf(operation.tensor), this);
+    } else if (operation.kind === 'lookup') {
+      this.#addLookup(operation);
+    } else {
+      this.#addMixture(operation);
+    }
+  }
+
+  /** Frees each register after the last call that needs it, unless it is to be kept. */
+  finish(kept: readonly number[], stateCount: number): Program {
+    const seen = new Set(kept);
+    const reversed = [...this.#calls.entries()].reverse().map(([position, call]) => {
+      const needed = new Set([...registersOf(call), ...(this.#heldUntil.get(position) ?? [])]);
+      const releases = [...needed].filter((register) => !seen.has(register));
+      for (const register of releases) seen.add(register);
+      return { ...call, releases };
+    });
+    return { calls: reversed.reverse(), registerCount: this.#registerCount, stateCount };
+  }
+
+  #addLookup({ tensor, dtype, input, result }: Extract<Operation, { kind: 'lookup' }>): void {
+    const [from, to] = [this.newValue(), this.newValue()];
+    const registers = {
+      ids: this.registerOf(input),
+      from: this.registerOf(from),
+      to: this.registerOf(to),
+      result: this.registerOf(result),
+    };
+    const args = [result, input, VIEW, from, to, dtype];
+    const call = { op: 'rex::place_rows', args, named: {}, results: [result] };
+    this.#push(call, [], { table: tensor, registers });
+  }
+
+  #addMixture(operation: RoutedOperation): void {
+    const { count, perToken, choices, places } = operation.routing;
+    const [outerSteps, begin, firstInner] = [this.steps, this.#calls.length, this.#registerCount];
+    const registers = { choices: this.registerOf(choices), places: this.registerOf(places) };
+    const steps: Step[] = (this.steps = []);
+    for (const inner of operation.body) this.add(inner);
+    const end = this.#calls.length;
+    // What was there before the first expert must be there for the last.
+    const mentioned = [registers.choices, ...this.#calls.slice(begin).flatMap(registersOf)];
+    this.#heldUntil.set(
+      end,
+      mentioned.filter((register) => register < firstInner),
     );
-    const releases = [...new Set([...reads, ...call.results])].filter(
-      (register) => !seen.has(register),
+
+    const finders = new Map(weightsOf(operation).map(({ tensor, ofExpert }) => [tensor, ofExpert]));
+    const tileOf = (tile: Tile, expert: number): Tile => {
+      const tensor = finders.get(tile.tensor)?.(expert) ?? tile.tensor;
+      return { ...tile, tensor, offset: tensor.offset + tile.offset - tile.tensor.offset };
+    };
+    this.steps = outerSteps;
+    this.steps.push({
+      begin,
+      end,
+      tiles: [],
+      mixture: { count, perToken, registers, steps, tileOf },
+    });
+  }
+
+  #push(call: Call<Operand>, tiles: readonly Tile[], lookup?: Lookup): void {
+    const renamed = mapReferences(call, (operand) =>
+      operand.kind === 'value' ? { ...operand, id: this.registerOf(operand) } : operand,
     );
-    for (const register of releases) seen.add(register);
-    return { ...call, releases };
-  });
-  return reversed.reverse();
+    const end = this.#calls.push({ ...renamed, results: call.results.map(this.registerOf) });
+    const step = { begin: end - 1, end, tiles, lookup };
+    const last = this.steps.at(-1);
+    if (last && needsNothing(last) && needsNothing(step)) {
+      this.steps.splice(-1, 1, { ...last, end });
+    } else this.steps.push(step);
+    for (const { id } of call.results) this.stepCountAfter.set(id, this.steps.length);
+  }
 }
 
 export function lower(graph: Graph, operations: readonly Operation[], tileBytes: number): Lowered {
-  let registerCount = 0;
-  const registerOfId = memoised<number, number>(() => registerCount++);
-  const registerOf = (value: Value): number => registerOfId(value.id);
+  const lowering = new Lowering(tileBytes);
+  const { registerOf, stepCountAfter } = lowering;
   // States come first, because the engine knows them by their numbers.
   const kept = [...graph.states, ...graph.outputs.values()].map(registerOf);
   for (const value of [...graph.inputs.values(), ...graph.constants.keys()]) registerOf(value);
-
-  // A tensor that is used twice gives the same tiles, so that they are pinned once.
-  const rowTilesOf = memoised((tensor: StoredTensor) => cutIntoTiles(tensor, tileBytes));
-  const wholeTileOf = memoised(wholeTile);
-
-  const calls: Omit<NativeCall, 'releases'>[] = [];
-  const steps: Step[] = [];
-  const stepCountAfter = new Map<number, number>();
-  const emit = (call: Call<Operand>, tiles: readonly Tile[], lookup?: Lookup): void => {
-    const renamed = mapReferences(call, (operand) =>
-      operand.kind === 'value' ? { ...operand, id: registerOf(operand) } : operand,
-    );
-    calls.push({ ...renamed, results: call.results.map(registerOf) });
-    const last = steps.at(-1);
-    const joinsLast = tiles.length === 0 && !lookup && last?.tiles.length === 0 && !last.lookup;
-    if (joinsLast) steps.pop();
-    steps.push({
-      begin: joinsLast ? last.begin : calls.length - 1,
-      end: calls.length,
-      tiles,
-      lookup,
-    });
-    for (const { id } of call.results) stepCountAfter.set(id, steps.length);
-  };
-
-  let lastId = 0;
-  const emitter: Emitter = {
-    emit(call, tile) {
-      emit(call, tile ? [tile] : []);
-    },
-    // No value of a graph has a negative id.
-    newValue: () => ({ kind: 'value', id: --lastId }),
-  };
-
-  for (const operation of operations) {
-    if (operation.kind === 'whole') {
-      emit(
-        operation.call,
-        operation.weights.map(({ tensor }) => wholeTileOf(tensor)),
-      );
-      continue;
-    }
-    if (operation.kind === 'tiled') {
-      operation.expand(rowTilesOf(operation.tensor), emitter);
-      continue;
-    }
-    const { tensor, dtype, input, result } = operation;
-    const [from, to] = [emitter.newValue(), emitter.newValue()];
-    const registers = {
-      ids: registerOf(input),
-      from: registerOf(from),
-      to: registerOf(to),
-      result: registerOf(result),
-    };
-    const args = [result, input, VIEW, from, to, dtype];
-    emit({ op: 'rex::place_rows', args, named: {}, results: [result] }, [], {
-      table: tensor,
-      registers,
-    });
-  }
+  for (const operation of operations) lowering.add(operation);
 
   const stepsFor = ({ id }: Value): number => stepCountAfter.get(id) ?? 0;
   const stateSteps = largest(graph.states, stepsFor);
   return {
-    program: { calls: withReleases(calls, kept), registerCount, stateCount: graph.states.length },
-    steps,
+    program: lowering.finish(kept, graph.states.length),
+    steps: lowering.steps,
     registerOf,
     stepsUntil: (value) => Math.max(stepsFor(value), stateSteps),
   };

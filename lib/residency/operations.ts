@@ -1,5 +1,6 @@
 // Binds a graph to a checkpoint, and sorts its calls by how they read their weights.
-import { RexError } from '../core/errors.js';
+import { groupBy } from '../core/collections.js';
+import { defined, RexError } from '../core/errors.js';
 import { byteSize, type Dtype, formatShape, isFloat } from '../core/tensor.js';
 import { quote } from '../core/text.js';
 import type { ViewOperand } from '../engine/native.js';
@@ -12,10 +13,12 @@ import {
 import {
   type Argument,
   type Call,
+  type ExpertWeights,
   type Graph,
   isValue,
   isWeight,
   mapReferences,
+  type Routing,
   type Value,
   type Weight,
 } from '../graph/graph.js';
@@ -25,6 +28,8 @@ export interface BoundWeight {
   readonly tensor: StoredTensor;
   /** What the operator is to be given. */
   readonly dtype: Dtype;
+  /** Set if each expert has its own. Then `tensor` is the first one's. */
+  readonly ofExpert?: (expert: number) => StoredTensor;
 }
 
 export interface TiledOperation extends BoundWeight {
@@ -44,7 +49,20 @@ export type Operation =
       readonly kind: 'whole';
       readonly call: Call<Value | ViewOperand>;
       readonly weights: BoundWeight[];
-    };
+    }
+  | RoutedOperation;
+
+/** Repeats other operations for each expert that a router chooses. */
+export interface RoutedOperation {
+  readonly kind: 'routed';
+  readonly routing: Routing;
+  readonly body: readonly Operation[];
+}
+
+export function weightsOf(operation: Operation): readonly BoundWeight[] {
+  if (operation.kind === 'routed') return operation.body.flatMap(weightsOf);
+  return operation.kind === 'whole' ? operation.weights : [operation];
+}
 
 /** Where in its arguments each convolution says how many groups it has. */
 const GROUPS_AT = new Map([
@@ -150,7 +168,40 @@ class Binder {
     return { kind: 'whole', call, weights };
   }
 
-  #bind({ name, shape, dtype }: Weight): BoundWeight {
+  #bind(weight: Weight): BoundWeight {
+    if (!weight.experts) return { tensor: this.#find(weight), dtype: weight.dtype };
+    const ofExpert = weight.experts.isStacked
+      ? this.#slicesOf(weight, weight.experts)
+      : this.#siblingsOf(weight, weight.experts);
+    return { tensor: ofExpert(0), dtype: weight.dtype, ofExpert };
+  }
+
+  #slicesOf(weight: Weight, { count }: ExpertWeights): (expert: number) => StoredTensor {
+    const { shape } = weight;
+    const stack = this.#find({ ...weight, shape: [count, ...shape] });
+    const bytes = stack.bytes / count;
+    return (expert) => ({ ...stack, shape, bytes, offset: stack.offset + expert * bytes });
+  }
+
+  #siblingsOf(weight: Weight, { count, nameOf }: ExpertWeights): (expert: number) => StoredTensor {
+    const first = this.#find(weight);
+    const all = [first];
+    while (all.length < count) {
+      const tensor = this.#find({ ...weight, name: nameOf(all.length) });
+      if (tensor.dtype !== first.dtype) {
+        const problem = `is ${tensor.dtype}, but ${quote(first.name)} is ${first.dtype}`;
+        throw new RexError(
+          'REX_UNSUPPORTED',
+          `The tensor ${quote(tensor.name)} ${problem}. Save a layer's experts in one dtype.`,
+        );
+      }
+      all.push(tensor);
+    }
+    // The first is a copy, which stands for them all even if another weight is tied to it.
+    return (expert) => ({ ...defined(all[expert]) });
+  }
+
+  #find({ name, shape, dtype }: Weight): StoredTensor {
     const tensor = requireTensor(this.tensors, name);
     const subject = `The tensor ${quote(name)} in ${tensor.file.address}`;
     if (formatShape(tensor.shape) !== formatShape(shape)) {
@@ -163,12 +214,17 @@ class Binder {
         `${subject} is ${tensor.dtype}. Use F32, F16 or BF16 weights.`,
       );
     }
-    return { tensor, dtype };
+    return tensor;
   }
 }
 
 /** Throws if the checkpoint lacks a weight, or has it in another shape. */
 export function bindOperations(graph: Graph, tensors: TensorIndex): Operation[] {
   const binder = new Binder(graph, tensors);
-  return graph.calls.flatMap((call) => binder.operationsOf(call));
+  const bind = (calls: Call[]): Operation[] => calls.flatMap((call) => binder.operationsOf(call));
+  const runs = groupBy(graph.calls.entries(), ([index, { routing }]) => routing ?? index);
+  return [...runs].flatMap(([key, entries]): Operation[] => {
+    const body = bind(entries.map(([, call]) => call));
+    return typeof key === 'number' ? body : [{ kind: 'routed', routing: key, body }];
+  });
 }

@@ -8,10 +8,11 @@ import { int64Tensor, numbersOf, type Tensor } from '../core/tensor.js';
 import type { Tracer } from '../core/trace.js';
 import type { Frame } from '../engine/engine.js';
 import type { Job, PoolView } from '../engine/native.js';
+import { type ExpertPlanner, tilesOfExpert } from './experts.js';
 import type { Fetcher } from './fetcher.js';
 import type { Lane, Lease } from './lane.js';
 import { planLookup } from './lookup.js';
-import type { Lookup, Step } from './lower.js';
+import type { Lookup, Mixture, Step } from './lower.js';
 import type { Plan } from './plan.js';
 
 export interface PassRequest extends CallOptions {
@@ -39,7 +40,9 @@ export interface PassContext {
   readonly plan: Plan;
   readonly fetcher: Fetcher;
   readonly window: Lane;
-  readonly lookups: Lane;
+  /** For what is known to be needed only when the window is already full. */
+  readonly onDemand: Lane;
+  readonly experts: ExpertPlanner;
   readonly counters: PassCounters;
   readonly tracer: Tracer | undefined;
 }
@@ -69,7 +72,8 @@ export class Pass {
   #batch: Batch;
   #idleSince = performance.now();
   #doneBytes = 0;
-  readonly #totalBytes: number;
+  #totalBytes: number;
+  #expertsExpected = 0;
 
   constructor(
     private readonly context: PassContext,
@@ -92,12 +96,13 @@ export class Pass {
     using either = anySignal(this.request.signal, this.#failure.signal);
     this.#signal = either.signal;
     this.#reportProgress(0);
+    const { plan, fetcher, window } = this.context;
     for (const [index, step] of this.steps.entries()) {
       if (!leases && step.tiles.length > 0) await this.#wait(this.#submit());
       if (step.lookup) await this.#lookUp(step, step.lookup);
-      else await this.#runStep(step, leases?.[index] ?? leaseStep(this.context, step));
+      else if (step.mixture) await this.#route(step, step.mixture);
+      else await this.#runStep(step, leases?.[index] ?? leaseStep(this.context, step), window);
     }
-    const { plan, fetcher } = this.context;
     const registers = this.request.outputs.map((name) =>
       plan.registerOf(defined(plan.graph.outputs.get(name))),
     );
@@ -114,7 +119,7 @@ export class Pass {
     await Promise.all(this.#jobs);
   }
 
-  async #runStep({ end, tiles }: Step, lease: Lease): Promise<void> {
+  async #runStep({ end, tiles }: Step, lease: Lease, lane: Lane): Promise<void> {
     await this.#receive(lease);
     const batch = this.#batch;
     batch.end = end;
@@ -122,17 +127,47 @@ export class Pass {
     for (const [index, { tensor, shape }] of tiles.entries()) {
       batch.views.push({ offset: defined(lease.places[index]), dtype: tensor.dtype, shape });
     }
-    if (lease.holdsRoom || batch.bytes >= MOST_BATCH_BYTES) {
-      this.#submitHolding(lease, this.context.window);
+    if (lease.holdsRoom || batch.bytes >= MOST_BATCH_BYTES) this.#submitHolding(lease, lane);
+  }
+
+  async #route({ begin }: Step, mixture: Mixture): Promise<void> {
+    const { experts, onDemand } = this.context;
+    const choices = numbersOf(await this.#read(mixture.registers.choices));
+    const visits = experts.visitsFor(mixture, choices).map(({ places, blocks }) => ({
+      places,
+      leases: blocks.map((ofStep) => onDemand.request(ofStep)),
+    }));
+    this.#expectExperts(mixture, visits.length);
+    for (const { places, leases } of visits) {
+      const inputs = [[mixture.registers.places, int64Tensor(places)]] as const;
+      this.#batch = { begin, end: begin, inputs, views: [], bytes: 0 };
+      for (const [index, step] of mixture.steps.entries()) {
+        await this.#runStep(step, defined(leases[index]), onDemand);
+      }
+      void this.#submit();
     }
   }
 
+  /** For progress, the layers still to come are taken to need as many experts as this one. */
+  #expectExperts(mixture: Mixture, count: number): void {
+    if (count === this.#expertsExpected) return;
+    const mixtures = this.steps.flatMap((step) => step.mixture ?? []);
+    const coming = mixtures.slice(mixtures.indexOf(mixture)).flatMap(tilesOfExpert);
+    this.#totalBytes += (count - this.#expertsExpected) * sum(coming, ({ bytes }) => bytes);
+    this.#expertsExpected = count;
+  }
+
+  /** Waits for the engine to finish all that came before. */
+  async #read(register: number): Promise<Tensor> {
+    return defined((await this.#wait(this.#submit([register])))[0]);
+  }
+
   async #lookUp({ begin, end }: Step, { table, registers }: Lookup): Promise<void> {
-    const { plan, lookups } = this.context;
-    const ids = defined((await this.#wait(this.#submit([registers.ids])))[0]);
+    const { plan, onDemand } = this.context;
+    const ids = await this.#read(registers.ids);
     const parts = planLookup(table, numbersOf(ids), plan).map((part) => ({
       ...part,
-      lease: lookups.request(part.blocks),
+      lease: onDemand.request(part.blocks),
     }));
     for (const [index, { lease, home, shape, from, to }] of parts.entries()) {
       await this.#receive(lease);
@@ -144,7 +179,7 @@ export class Pass {
       ] as const;
       const view = { offset: home ?? defined(lease.places[0]), dtype: table.dtype, shape };
       this.#batch = { begin, end, inputs, views: [view], bytes: 0 };
-      this.#submitHolding(lease, lookups);
+      this.#submitHolding(lease, onDemand);
     }
   }
 

@@ -5,7 +5,7 @@ import { sum } from '../core/numbers.js';
 import { KiB } from '../core/sizes.js';
 import type { StoredTensor } from '../formats/tensor-index.js';
 import type { Step } from './lower.js';
-import { aligned, chunksOf, rowCount, type Tile, wholeTile } from './tiles.js';
+import { aligned, chunksOf, roomFor, rowCount, type Tile, wholeTile } from './tiles.js';
 
 export interface Pinned {
   /** Each pinned tile's place in the pool. */
@@ -20,8 +20,6 @@ export interface Pinned {
 
 // Such a tile costs a request of its own and next to no room.
 const SMALL_TILE_BYTES = 16 * KiB;
-
-const roomFor = (tiles: Iterable<Tile>): number => sum(tiles, ({ bytes }) => aligned(bytes));
 
 /** Tiles that are pinned together or not at all: those of one chunk, since it is fetched whole. */
 type Group = readonly Tile[];
@@ -38,8 +36,16 @@ function spreadEvenly(groups: readonly Group[], room: number): Group[] {
   });
 }
 
-/** Pins what saves the most fetching between the pool offsets `start` and `limit`. */
-export function choosePinned(steps: readonly Step[], start: number, limit: number): Pinned {
+/**
+ * Pins what saves the most fetching between the pool offsets `start` and `limit`. A table saves
+ * only a row for each token, so it comes after the `expertBytes` that a cache could use.
+ */
+export function choosePinned(
+  steps: readonly Step[],
+  start: number,
+  limit: number,
+  expertBytes: number,
+): Pinned {
   const uses = new Map<Tile, number>();
   for (const tile of steps.flatMap((step) => step.tiles)) uses.set(tile, (uses.get(tile) ?? 0) + 1);
   const tiles = [...uses.keys()].filter(({ bytes }) => bytes > 0);
@@ -50,9 +56,9 @@ export function choosePinned(steps: readonly Step[], start: number, limit: numbe
   const homes = new Map<Tile, number>();
   let end = start;
   const isUnpinned = (group: Group): boolean => !group.some((tile) => homes.has(tile));
-  const pinWhatFits = (candidates: readonly Group[]): void => {
+  const pinWhatFits = (candidates: readonly Group[], spared = 0): void => {
     for (const group of candidates) {
-      if (!isUnpinned(group) || end + roomFor(group) > limit) continue;
+      if (!isUnpinned(group) || end + roomFor(group) + spared > limit) continue;
       for (const tile of group) {
         homes.set(tile, end);
         end += aligned(tile.bytes);
@@ -68,7 +74,7 @@ export function choosePinned(steps: readonly Step[], start: number, limit: numbe
     pinWhatFits(spreadEvenly(groups.filter(isUnpinned), limit - end));
   }
   pinWhatFits(groups);
-  pinWhatFits(tableGroups);
+  pinWhatFits(tableGroups, expertBytes);
 
   const ofTables = [...homes.keys()].filter(({ tensor }) => lookedUp.has(tensor));
   return {

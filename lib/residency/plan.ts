@@ -4,11 +4,13 @@ import type { Settings } from '../core/settings.js';
 import { formatSize } from '../core/sizes.js';
 import { type Chunking, modelBytesOf, type TensorIndex } from '../formats/tensor-index.js';
 import type { Graph } from '../graph/graph.js';
+import type { Region } from './cache.js';
+import { tilesOfExpert } from './experts.js';
 import { type Layout, LayoutChooser, overheadOf } from './layout.js';
-import { lower, type Lowered } from './lower.js';
+import { lower, type Lowered, type Mixture } from './lower.js';
 import { bindOperations, type Operation } from './operations.js';
 import { choosePinned, type Pinned } from './pinning.js';
-import { ALIGNMENT, chunksOf, type Tile } from './tiles.js';
+import { ALIGNMENT, chunksOf, roomFor, type Tile } from './tiles.js';
 
 /** Everything about a pass that is known before a weight is fetched. Making one needs no libtorch. */
 export interface Plan extends Lowered {
@@ -16,14 +18,21 @@ export interface Plan extends Lowered {
   readonly layout: Layout;
   readonly pinned: Pinned;
   readonly chunking: Chunking | undefined;
-  /** Set if nothing is pinned, and a policy fills the pool from `cacheStart` on. */
-  readonly isDynamic: boolean;
-  readonly cacheStart: number;
+  readonly mixtures: readonly Mixture[];
+  /** Set if nothing is pinned, and a policy fills this with tiles as it goes. */
+  readonly tileCache: Region | undefined;
+  /** What the shared weights leave. It may be empty. */
+  readonly expertCache: Region;
   readonly poolBytes: number;
   readonly modelBytes: number;
   readonly budgetBytes: number;
-  /** What each pass after the first fetches, the rows of lookups aside; if dynamic, at most. */
+  /**
+   * What a pass of one token fetches once the pool is full, the rows of lookups aside. With experts
+   * it is the mean if all are equally popular. With another policy than `optimal`, it is the most.
+   */
   readonly bytesPerPass: number;
+  /** The same for a pass of so many tokens that it uses every expert. */
+  readonly bytesPerLongPass: number;
 }
 
 function budgetFor(modelBytes: number, smallest: number, cache: Settings['cache']): number {
@@ -84,23 +93,37 @@ export function makePlan(
   });
 
   const lowered = lower(graph, operations, layout.tileBytes);
-  const [cacheStart, limit] = [
-    overheadOf(layout) - layout.stagingBytes,
-    budgetBytes - layout.stagingBytes,
-  ];
+  const tiles = lowered.steps.flatMap((step) => step.tiles);
+  const mixtures = lowered.steps.flatMap(({ mixture }) => mixture ?? []);
+  const expertBytes = sum(mixtures, (mixture) => mixture.count * roomFor(tilesOfExpert(mixture)));
+  const start = overheadOf(layout) - layout.stagingBytes;
+  const end = budgetBytes - layout.stagingBytes;
   // If everything fits, there is nothing for a policy to decide.
-  const isDynamic = cache.policy !== 'optimal' && layout.windowBytes > 0;
-  const pinned = choosePinned(lowered.steps, cacheStart, isDynamic ? cacheStart : limit);
-  const streamed = lowered.steps
-    .flatMap((step) => step.tiles)
-    .filter((tile) => !pinned.homes.has(tile));
-  const poolBytes = Math.max(isDynamic ? limit : pinned.end, ALIGNMENT);
-  const sizes = {
+  const isDynamic = cache.policy !== 'optimal' && start + roomFor(new Set(tiles)) > end;
+  const pinned = choosePinned(lowered.steps, start, isDynamic ? start : end, expertBytes);
+  const sharedEnd = isDynamic ? end : pinned.end;
+  const expertCache = { start: sharedEnd, end: Math.min(end, sharedEnd + expertBytes) };
+
+  const cachedShare = expertBytes && (expertCache.end - expertCache.start) / expertBytes;
+  const missRate = cache.policy === 'optimal' ? 1 - cachedShare : Math.ceil(1 - cachedShare);
+  const sharedCost = fetchCost(tiles.filter((tile) => !pinned.homes.has(tile)));
+  const costWith = (experts: 'perToken' | 'count'): number => {
+    const routed = sum(mixtures, (mixture) => mixture[experts] * fetchCost(tilesOfExpert(mixture)));
+    return sharedCost + Math.round(missRate * routed);
+  };
+  return {
+    ...lowered,
+    graph,
+    layout,
+    pinned,
+    chunking,
+    mixtures,
+    tileCache: isDynamic ? { start, end } : undefined,
+    expertCache,
+    poolBytes: Math.max(expertCache.end, ALIGNMENT),
     modelBytes,
     budgetBytes,
-    poolBytes,
-    cacheStart,
-    bytesPerPass: fetchCost(streamed),
+    bytesPerPass: costWith('perToken'),
+    bytesPerLongPass: costWith('count'),
   };
-  return { ...lowered, ...sizes, graph, layout, pinned, chunking, isDynamic };
 }

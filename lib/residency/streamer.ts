@@ -1,12 +1,13 @@
 import { Mutex } from '../core/async.js';
 import { defined } from '../core/errors.js';
-import { largest } from '../core/numbers.js';
+import { largest, sum } from '../core/numbers.js';
 import type { Settings } from '../core/settings.js';
 import type { Tensor } from '../core/tensor.js';
 import { Engine, type Frame } from '../engine/engine.js';
 import type { Addon } from '../engine/native.js';
 import type { StorageContext } from '../storage/folder.js';
-import { TileCache } from './cache.js';
+import { Cache } from './cache.js';
+import { ExpertPlanner } from './experts.js';
 import { Fetcher } from './fetcher.js';
 import { Lane, type Lease } from './lane.js';
 import { TileLoader } from './loader.js';
@@ -37,7 +38,7 @@ export class Streamer implements AsyncDisposable {
     readonly plan: Plan,
     { addon, device, storage, settings }: StreamerOptions,
   ) {
-    const { scratchBytes, lookupBytes, windowBytes, tileBytes } = plan.layout;
+    const { scratchBytes, onDemandBytes, windowBytes, tileBytes } = plan.layout;
     const { scheduler, cache } = settings;
     // The staging area and the pool are all the memory for weights, so the budget always holds.
     plan.chunking?.useSlots(plan.layout.chunkSlots);
@@ -56,15 +57,18 @@ export class Streamer implements AsyncDisposable {
     this.#loader = new TileLoader(this.#engine, fetcher);
     this.#scheduler = scheduler;
     const forget = this.#loader.forget.bind(this.#loader);
-    const tileCache = plan.isDynamic ? new TileCache(plan, cache, forget) : undefined;
+    const usesPerPass = sum(plan.steps, ({ tiles }) => tiles.length);
+    const tileCache =
+      plan.tileCache && new Cache({ ...plan.tileCache, usesPerPass }, cache, forget);
     this.#context = {
       plan,
       fetcher,
       counters: this.counters,
       tracer: storage.tracer,
-      lookups: new Lane(new Ring(scratchBytes, lookupBytes), this.#loader, 'urgent'),
+      experts: new ExpertPlanner(plan, cache, this.#loader),
+      onDemand: new Lane(new Ring(scratchBytes, onDemandBytes), this.#loader, 'urgent'),
       window: new Lane(
-        new Ring(scratchBytes + lookupBytes, windowBytes),
+        new Ring(scratchBytes + onDemandBytes, windowBytes),
         this.#loader,
         'ahead',
         tileCache,
@@ -74,10 +78,10 @@ export class Streamer implements AsyncDisposable {
 
   /** The most weight bytes that have been in memory. */
   get peakResidentBytes(): number {
-    const { window, lookups, plan } = this.#context;
+    const { window, onDemand, plan } = this.#context;
     return (
       plan.layout.scratchBytes +
-      lookups.ring.touchedBytes +
+      onDemand.ring.touchedBytes +
       window.ring.touchedBytes +
       plan.layout.stagingBytes +
       this.#loader.peakPinnedBytes
@@ -136,10 +140,10 @@ export class Streamer implements AsyncDisposable {
 
   /** Room is taken back only once no request writes to it and no operator reads it. */
   async #emptyWindow(failed?: Pass): Promise<void> {
-    const { window, lookups, fetcher } = this.#context;
+    const { window, onDemand, fetcher } = this.#context;
     this.#upcoming = undefined;
-    for (const lane of [window, lookups]) lane.stop();
+    for (const lane of [window, onDemand]) lane.stop();
     await Promise.all([fetcher.cancel(), failed?.abandon()]);
-    for (const lane of [window, lookups]) lane.clear();
+    for (const lane of [window, onDemand]) lane.clear();
   }
 }

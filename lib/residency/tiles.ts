@@ -1,3 +1,4 @@
+import { sum } from '../core/numbers.js';
 import type { ChunkSpan, StoredTensor } from '../formats/tensor-index.js';
 
 /** Everything in the pool starts on a cache line, so no view ever has to be copied to align it. */
@@ -15,6 +16,11 @@ export interface Tile {
 
 export function aligned(bytes: number): number {
   return Math.ceil(bytes / ALIGNMENT) * ALIGNMENT;
+}
+
+/** What tiles, or whole tensors, take up in the pool. */
+export function roomFor(items: Iterable<{ readonly bytes: number }>): number {
+  return sum(items, ({ bytes }) => aligned(bytes));
 }
 
 export function rowCount({ shape }: Pick<Tile, 'shape'>): number {

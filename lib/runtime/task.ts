@@ -93,7 +93,9 @@ async function languageTask(
     };
   }
   const defaults = await readOptionalFields(files, 'generation_config.json', signal);
-  return { kind: 'decoder', model: architecture.define(source), config: source.config, defaults };
+  // A multimodal config may leave its stop tokens to the text model's.
+  const config = source.config.withDefaults(source.config.object('text_config'));
+  return { kind: 'decoder', model: architecture.define(source), config, defaults };
 }
 
 /** Gives nothing for bare weights. */

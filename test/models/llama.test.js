@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { expect } from 'chai';
 
 import { expectClose, expectError, relativeError } from '../support/assertions.js';
+import { expectPaddedBatch, logitsOf } from '../support/decoders.js';
 import {
   budgetOf,
   copyOf,
@@ -27,11 +28,6 @@ const CASES = [
   'yarn-betas',
 ];
 const ROPE_KEYS = { 4: 'rope_scaling', 5: 'rope_parameters' };
-
-async function logitsOf(runtime, prompt) {
-  const { outputs } = await runtime.run({ input_ids: int64([prompt]) });
-  return outputs.logits.data;
-}
 
 describe('Llama, against transformers on seeded random weights', () => {
   for (const version of [4, 5]) {
@@ -99,13 +95,7 @@ describe('Llama, against transformers on seeded random weights', () => {
     it(`runs a padded batch, with ${maxActivationBytes} for activations`, async () => {
       const { folder, padded } = reference('llama-5/f32-shards');
       const runtime = await load(folder, { scheduler: { maxActivationBytes } });
-      const { outputs } = await runtime.run({
-        input_ids: int64(padded.ids),
-        attention_mask: int64(padded.mask),
-      });
-      expect(outputs.logits.shape).to.deep.equal([3, 11, 320]);
-      const isText = (_, index) => padded.mask.flat()[Math.floor(index / 320)] === 1;
-      expectClose(outputs.logits.data.filter(isText), padded.logits.flat(2).filter(isText));
+      await expectPaddedBatch(runtime, padded);
     });
   }
 
@@ -134,7 +124,7 @@ describe('Llama, against transformers on seeded random weights', () => {
   }
 
   const refusals = [
-    [{ rope_parameters: { rope_type: 'longrope' } }, /"longrope".*Supported: "default"/],
+    [{ rope_parameters: { rope_type: 'spiral' } }, /"spiral".*Supported: "default"/],
     [{ rope_scaling: { type: 'dynamic', factor: 2 } }, /"dynamic"/],
     [{ rope_parameters: { rope_type: 'linear', factor: 2, alpha: 3 } }, /"alpha"/],
     [{ partial_rotary_factor: 0.5 }, /partial_rotary_factor/],

@@ -38,7 +38,7 @@ describe('the plan', () => {
       [budgets],
       (budget) => {
         const { pinned, layout } = plan(budgetOf(budget));
-        let end = layout.scratchBytes + layout.lookupBytes + layout.windowBytes;
+        let end = layout.scratchBytes + layout.onDemandBytes + layout.windowBytes;
         for (const [tile, home] of pinned.homes) {
           expect(home).to.be.at.least(end);
           end = home + tile.bytes;
@@ -65,6 +65,17 @@ describe('the plan', () => {
   // Meta tensors have no data, but any operator that mixes them with CPU tensors fails.
   for (const [name, output, shape] of [
     ['llama-5/f16-odd', 'logits', [1, 3, 301]],
+    ...['mistral', 'qwen3', 'gemma2', 'gemma3', 'phi3-long', 'gpt2'].map((name) => [
+      `architectures-5/${name}`,
+      'logits',
+      [1, 3, 160],
+    ]),
+    ...['mixtral', 'qwen3-moe', 'gpt-oss'].map((name) => [
+      `experts-5/${name}`,
+      'logits',
+      [1, 3, 160],
+    ]),
+    ['architectures-5/xlm-roberta', 'sentence_embedding', [1, 64]],
     ['bert/all-poolings', 'sentence_embedding', [1, 288]],
   ]) {
     it(`runs ${name} on a device other than the CPU`, async () => {

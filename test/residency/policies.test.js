@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 
-import { TileCache } from '#lib/residency/cache.js';
+import { Cache } from '#lib/residency/cache.js';
 
 import { budgetOf, load, reference } from '../support/references.js';
 import { startServer } from '../support/server.js';
@@ -8,11 +8,10 @@ import { startServer } from '../support/server.js';
 /** Which of the letters were in a cache of two tiles when they were asked for. */
 function hitsOf(policy, letters, weights = [0.5, 0.3, 0.2]) {
   const tiles = Object.fromEntries([...letters].map((letter) => [letter, { bytes: 64 }]));
-  const plan = { cacheStart: 0, poolBytes: 128, steps: [{ tiles: Object.values(tiles) }] };
   const [weightedAlpha, weightedBeta, weightedGamma] = weights;
   const present = new Set();
-  const cache = new TileCache(
-    plan,
+  const cache = new Cache(
+    { start: 0, end: 128, usesPerPass: Object.keys(tiles).length },
     { policy, weightedAlpha, weightedBeta, weightedGamma },
     (_home, tile) => present.delete(tile),
   );

@@ -1,19 +1,18 @@
-import type { Fields } from '../core/fields.js';
-import type { SentenceRecipe } from '../formats/sentence-transformers.js';
-import { GraphBuilder } from '../graph/builder.js';
-import type { Value } from '../graph/graph.js';
+import type { SentenceRecipe } from '../../formats/sentence-transformers.js';
+import { GraphBuilder } from '../../graph/builder.js';
+import type { Value } from '../../graph/graph.js';
+import { attend, paddingMask, splitHeads } from '../attention.js';
 import {
   type Activation,
   arange,
-  attend,
   dense,
-  paddingMask,
+  layerNorm,
+  type Norm,
   readActivation,
   readLayerCount,
-  splitHeads,
-} from './blocks.js';
-import type { Model, ModelSource } from './model.js';
-import { poolSentences } from './pooling.js';
+} from '../blocks.js';
+import type { Model, ModelSource } from '../model.js';
+import { poolSentences } from '../pooling.js';
 
 interface BertConfig {
   readonly vocabulary: number;
@@ -23,15 +22,28 @@ interface BertConfig {
   readonly mlpWidth: number;
   readonly layers: number;
   readonly heads: number;
-  readonly epsilon: number;
+  readonly norm: Norm;
   readonly activation: Activation;
-  /** A checkpoint with a task head keeps the encoder under `bert.`. */
   readonly prefix: string;
-  /** Checkpoints from TensorFlow's time say gamma and beta. */
-  readonly normNames: readonly [string, string];
+  readonly family: BertFamily;
 }
 
-function readConfig(config: Fields, hasTensor: ModelSource['hasTensor']): BertConfig {
+/** What sets BERT's descendants apart. */
+export interface BertFamily {
+  /** Where a checkpoint with a task head keeps the encoder. */
+  readonly prefix: string;
+  /** The row of the position table for the first token. */
+  readonly firstPosition: number;
+  readonly positionsOf: (g: GraphBuilder, ids: Value) => Value;
+}
+
+const BERT: BertFamily = {
+  prefix: 'bert.',
+  firstPosition: 0,
+  positionsOf: (g, ids) => arange(g, 0, g.size(ids, 1)),
+};
+
+function readConfig({ config, hasTensor }: ModelSource, family: BertFamily): BertConfig {
   config.refuseUnless('position_embedding_type', 'absolute');
   for (const key of ['is_decoder', 'add_cross_attention', 'is_causal']) {
     config.refuseUnless(key, false);
@@ -39,7 +51,11 @@ function readConfig(config: Fields, hasTensor: ModelSource['hasTensor']): BertCo
   const width = config.size('hidden_size');
   const heads = config.size('num_attention_heads');
   if (width % heads !== 0) throw config.invalid('num_attention_heads', `a divisor of ${width}`);
-  const prefix = hasTensor('bert.embeddings.word_embeddings.weight') ? 'bert.' : '';
+  const prefix = hasTensor(`${family.prefix}embeddings.word_embeddings.weight`)
+    ? family.prefix
+    : '';
+  // Checkpoints from TensorFlow's time say gamma and beta.
+  const isOld = hasTensor(`${prefix}embeddings.LayerNorm.gamma`);
   return {
     vocabulary: config.size('vocab_size'),
     positions: config.size('max_position_embeddings', 512),
@@ -48,18 +64,15 @@ function readConfig(config: Fields, hasTensor: ModelSource['hasTensor']): BertCo
     mlpWidth: config.size('intermediate_size'),
     layers: readLayerCount(config),
     heads,
-    epsilon: config.number('layer_norm_eps', 1e-12),
+    norm: layerNorm(config.number('layer_norm_eps', 1e-12), isOld ? ['gamma', 'beta'] : undefined),
     activation: readActivation(config, 'gelu'),
     prefix,
-    normNames: hasTensor(`${prefix}embeddings.LayerNorm.gamma`)
-      ? ['gamma', 'beta']
-      : ['weight', 'bias'],
+    family,
   };
 }
 
-function layerNorm(g: GraphBuilder, c: BertConfig, x: Value, name: string): Value {
-  const parameters = c.normNames.map((part) => g.weight(`${name}.LayerNorm.${part}`, [c.width]));
-  return g.call('aten::layer_norm', [x, [c.width], ...parameters, c.epsilon]);
+function normalise(g: GraphBuilder, c: BertConfig, x: Value, name: string): Value {
+  return c.norm(g, x, `${name}.LayerNorm`, c.width);
 }
 
 function embeddings(g: GraphBuilder, c: BertConfig, name: string): Value {
@@ -68,16 +81,16 @@ function embeddings(g: GraphBuilder, c: BertConfig, name: string): Value {
   const ids = g.input('input_ids');
   const words = lookUp('word', c.vocabulary, ids);
   const types = lookUp('token_type', c.tokenTypes, g.input('token_type_ids'));
-  const positions = lookUp('position', c.positions, arange(g, 0, g.size(ids, 1)));
-  return layerNorm(g, c, g.add(g.add(words, types), positions), name);
+  const positions = lookUp('position', c.positions, c.family.positionsOf(g, ids));
+  return normalise(g, c, g.add(g.add(words, types), positions), name);
 }
 
 function attention(g: GraphBuilder, c: BertConfig, x: Value, name: string, mask: Value): Value {
   const project = (part: string): Value =>
     splitHeads(g, dense(g, x, `${name}.self.${part}`, [c.width, c.width], true), c.heads);
-  const attended = attend(g, project('query'), project('key'), project('value'), mask);
+  const attended = attend(g, [project('query'), project('key'), project('value')], mask);
   const output = dense(g, attended, `${name}.output.dense`, [c.width, c.width], true);
-  return layerNorm(g, c, g.add(output, x), `${name}.output`);
+  return normalise(g, c, g.add(output, x), `${name}.output`);
 }
 
 function mlp(g: GraphBuilder, c: BertConfig, x: Value, name: string): Value {
@@ -86,15 +99,12 @@ function mlp(g: GraphBuilder, c: BertConfig, x: Value, name: string): Value {
     dense(g, x, `${name}.intermediate.dense`, [c.width, c.mlpWidth], true),
   );
   const output = dense(g, inner, `${name}.output.dense`, [c.mlpWidth, c.width], true);
-  return layerNorm(g, c, g.add(output, x), `${name}.output`);
+  return normalise(g, c, g.add(output, x), `${name}.output`);
 }
 
-export function defineBert(
-  { config, dtype, hasTensor }: ModelSource,
-  recipe: SentenceRecipe,
-): Model {
-  const c = readConfig(config, hasTensor);
-  const g = new GraphBuilder(dtype);
+export function defineBert(source: ModelSource, recipe: SentenceRecipe, family = BERT): Model {
+  const c = readConfig(source, family);
+  const g = new GraphBuilder(source.dtype);
 
   let x = embeddings(g, c, `${c.prefix}embeddings`);
   const attentionMask = g.input('attention_mask');
@@ -110,7 +120,7 @@ export function defineBert(
       last_hidden_state: hidden,
       sentence_embedding: poolSentences(g, hidden, attentionMask, recipe),
     }),
-    contextLength: c.positions,
+    contextLength: c.positions - family.firstPosition,
     vocabularySize: c.vocabulary,
     activationBytes: () => 4 * (Math.max(2 * c.mlpWidth, 4 * c.width) + 2 * c.width),
   };

@@ -1,0 +1,72 @@
+// Attention sinks, a window on every other layer, and experts with biases and a clamped gate.
+import type { Fields } from '../../core/fields.js';
+import type { Value } from '../../graph/graph.js';
+import { dense } from '../blocks.js';
+import { type Block, defineDecoder, type Mlp } from '../decoder.js';
+import { mixture, readExpertSizes, stacked } from '../experts.js';
+import type { Model, ModelSource } from '../model.js';
+import { alike, readAttention, readDecoder, readWindows } from '../standard.js';
+
+const DEFAULTS = {
+  head_dim: 64,
+  num_key_value_heads: 8,
+  attention_bias: true,
+  sliding_window: 128,
+  rms_norm_eps: 1e-5,
+  max_position_embeddings: 131_072,
+  rope_theta: 150_000,
+  num_local_experts: 128,
+  num_experts_per_tok: 4,
+};
+
+// For a config that says nothing of RoPE. `"rope_scaling": null` does say something.
+const DEFAULT_ROPE = {
+  rope_type: 'yarn',
+  factor: 32,
+  truncate: false,
+  original_max_position_embeddings: 4096,
+};
+
+function readMixture(config: Fields, hasTensor: ModelSource['hasTensor']): Mlp {
+  const sizes = readExpertSizes(config, 'intermediate_size');
+  const { width, inner, count } = sizes;
+  const [alpha, limit] = [config.number('swiglu_alpha', 1.702), config.positive('swiglu_limit', 7)];
+
+  const expert: Block = (g, x, name) => {
+    // Quantized stacks are [outputs, inputs], as in any linear layer; plain ones are the reverse.
+    const affine = (input: Value, part: string, inputs: number, outputs: number): Value => {
+      const stack = `${name}.${part}`;
+      const product = hasTensor(`${stack}.weight`)
+        ? g.linear(input, stacked(g, `${stack}.weight`, count, [outputs, inputs]))
+        : g.matmul(input, stacked(g, stack, count, [inputs, outputs]));
+      return g.add(product, stacked(g, `${stack}_bias`, count, [outputs]));
+    };
+    const takeTurns = (both: Value): [Value, Value] => [
+      g.slice(both, -1, 0, null, 2),
+      g.slice(both, -1, 1, null, 2),
+    ];
+    const [gate, up] = hasTensor(`${name}.gate_proj.weight`)
+      ? [affine(x, 'gate_proj', width, inner), affine(x, 'up_proj', width, inner)]
+      : takeTurns(affine(x, 'gate_up_proj', width, 2 * inner));
+    const limited = g.call('aten::clamp', [gate, null, limit]);
+    const opened = g.mul(limited, g.call('aten::sigmoid', [g.mul(limited, alpha)]));
+    const gated = g.mul(g.add(g.call('aten::clamp', [up, -limit, limit]), 1), opened);
+    return affine(gated, 'down_proj', inner, width);
+  };
+  return mixture(sizes, {
+    router: (g, x, name) => dense(g, x, `${name}.router`, [width, count], true),
+    renormalises: true,
+    expert,
+  });
+}
+
+export function defineGptOss(source: ModelSource): Model {
+  const rope = source.config.has('rope_parameters') ? {} : { rope_scaling: DEFAULT_ROPE };
+  const config = source.config.withDefaults({ ...DEFAULTS, ...rope });
+  const layers = alike(
+    { ...readAttention(config), sinks: true },
+    readWindows(config, (layer) => layer % 2 === 0),
+    readMixture(config, source.hasTensor),
+  );
+  return defineDecoder(source, readDecoder(config, layers));
+}

@@ -1,0 +1,68 @@
+// Learned positions, layer norms, an MLP with no gate, and matrices stored as [inputs, outputs].
+import { dense, isStoredAs, layerNorm, readActivation, readLayerCount } from '../blocks.js';
+import { type Attention, type Block, defineDecoder, type Mlp } from '../decoder.js';
+import type { Model, ModelSource } from '../model.js';
+
+const DEFAULTS = { vocab_size: 50_257, n_positions: 1024, n_embd: 768, n_layer: 12, n_head: 12 };
+
+export function defineGpt2(source: ModelSource): Model {
+  const config = source.config.withDefaults(DEFAULTS);
+  config.refuseUnless('add_cross_attention', false);
+  const [width, heads] = [config.size('n_embd'), config.size('n_head')];
+  if (width % heads !== 0) throw config.invalid('n_head', `a divisor of ${width}`);
+  const [headSize, inner] = [width / heads, config.size('n_inner', 4 * width)];
+  const contextLength = config.size('n_positions');
+  // The first checkpoints were saved without their head, and so without this.
+  const prefix = source.hasTensor('transformer.wpe.weight') ? 'transformer.' : '';
+
+  const isLinear = isStoredAs(config, 'linear_weights');
+  const affine =
+    (part: string, inputs: number, outputs: number): Block =>
+    (g, x, name) => {
+      if (isLinear) return dense(g, x, `${name}.${part}`, [inputs, outputs], true);
+      const product = g.matmul(x, g.weight(`${name}.${part}.weight`, [inputs, outputs]));
+      return g.add(product, g.weight(`${name}.${part}.bias`, [outputs]));
+    };
+
+  const scale = config.boolean('scale_attn_weights', true) ? headSize ** -0.5 : 1;
+  const scalesByLayer = config.boolean('scale_attn_by_inverse_layer_idx', false);
+  const attentionAt = (index: number): Attention => ({
+    heads,
+    kvHeads: heads,
+    headSize,
+    scale: scalesByLayer ? scale / (index + 1) : scale,
+    project: (g, x, name) =>
+      g.split(affine('c_attn', width, 3 * width)(g, x, name), [width, width, width]),
+    output: affine('c_proj', width, width),
+  });
+
+  const activation = readActivation(config, 'gelu_new', 'activation_function');
+  const [widen, narrow] = [affine('c_fc', width, inner), affine('c_proj', inner, width)];
+  const mlp: Mlp = {
+    valuesPerToken: 3 * inner,
+    apply: (g, x, name) => narrow(g, activation(g, widen(g, x, name)), name),
+  };
+
+  return defineDecoder(source, {
+    vocabulary: config.size('vocab_size'),
+    width,
+    contextLength,
+    isTied: config.boolean('tie_word_embeddings', true),
+    names: {
+      outputTable: 'lm_head.weight',
+      prefix,
+      inputTable: 'wte.weight',
+      layers: 'h',
+      finalNorm: 'ln_f',
+      attention: ['attn', 'ln_1'],
+      mlp: ['mlp', 'ln_2'],
+    },
+    norm: layerNorm(config.number('layer_norm_epsilon', 1e-5)),
+    layers: Array.from({ length: readLayerCount(config, 'n_layer') }, (_, index) => ({
+      attention: attentionAt(index),
+      mlp,
+    })),
+    embed: (g, rows, positions) =>
+      g.add(rows, g.embedding(g.weight(`${prefix}wpe.weight`, [contextLength, width]), positions)),
+  });
+}

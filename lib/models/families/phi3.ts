@@ -1,0 +1,41 @@
+// Llama with its matrices fused, and a RoPE that may leave part of each head alone.
+import { dense } from '../blocks.js';
+import { type Attention, defineDecoder } from '../decoder.js';
+import type { Model, ModelSource } from '../model.js';
+import {
+  alike,
+  readAttention,
+  readDecoder,
+  readGatedMlp,
+  readUniformWindows,
+} from '../standard.js';
+
+const DEFAULTS = {
+  rms_norm_eps: 1e-5,
+  max_position_embeddings: 4096,
+  original_max_position_embeddings: 4096,
+};
+
+// What longrope was called in the first checkpoints.
+const ROPE_ALIASES = new Map(['su', 'yarn'].map((name) => [name, 'longrope']));
+
+export function definePhi3(source: ModelSource): Model {
+  const config = source.config.withDefaults(DEFAULTS);
+  for (const key of ['attention_bias', 'mlp_bias', 'lm_head_bias']) config.refuseUnless(key, false);
+  const width = config.size('hidden_size');
+  const standard = readAttention(config, { rope: { mayBePartial: true, aliases: ROPE_ALIASES } });
+  const [queries, keys] = [
+    standard.heads * standard.headSize,
+    standard.kvHeads * standard.headSize,
+  ];
+  const attention: Attention = {
+    ...standard,
+    project(g, x, name) {
+      const fused = dense(g, x, `${name}.qkv_proj`, [width, queries + 2 * keys], false);
+      return g.split(fused, [queries, keys, keys]);
+    },
+  };
+  const mlp = readGatedMlp(config, { isFused: true });
+  const layers = alike(attention, readUniformWindows(config), mlp);
+  return defineDecoder(source, readDecoder(config, layers));
+}

@@ -1,0 +1,81 @@
+// Which experts a pass needs is known only once their router has run. Then they are all asked for
+// at once, and those that are chosen often stay in whatever room the shared weights have left.
+import { groupBy, memoised } from '../core/collections.js';
+import { defined } from '../core/errors.js';
+import { sum } from '../core/numbers.js';
+import type { Settings } from '../core/settings.js';
+import { Cache } from './cache.js';
+import type { Block } from './lane.js';
+import type { TileLoader } from './loader.js';
+import type { Mixture } from './lower.js';
+import type { Plan } from './plan.js';
+import { aligned, roomFor, type Tile } from './tiles.js';
+
+/** Cached whole or not at all, since it is used whole. Its tiles then lie in a row. */
+interface Expert {
+  readonly bytes: number;
+  readonly mixture: Mixture;
+  readonly index: number;
+}
+
+/** One run of a mixture's steps. */
+export interface Visit {
+  /** Where the router's choices name this expert. */
+  readonly places: readonly number[];
+  /** For each step. */
+  readonly blocks: readonly (readonly Block[])[];
+}
+
+/** The first expert's. Every other's have the same sizes. */
+export function tilesOfExpert({ steps }: Mixture): Tile[] {
+  return steps.flatMap((step) => step.tiles);
+}
+
+function blocksOf({ mixture, index }: Expert, home: number | undefined): Block[][] {
+  let next = home;
+  return mixture.steps.map(({ tiles }) =>
+    tiles.map((tile) => {
+      const block = { tiles: [mixture.tileOf(tile, index)], home: next };
+      if (next !== undefined) next += aligned(tile.bytes);
+      return block;
+    }),
+  );
+}
+
+export class ExpertPlanner {
+  readonly #cache: Cache<Expert>;
+  #inUse: Expert[] = [];
+  readonly #expertsOf = memoised((mixture: Mixture): Expert[] => {
+    const bytes = roomFor(tilesOfExpert(mixture));
+    return Array.from({ length: mixture.count }, (_, index) => ({ bytes, mixture, index }));
+  });
+
+  constructor({ expertCache, mixtures }: Plan, settings: Settings['cache'], loader: TileLoader) {
+    const usesPerPass = sum(mixtures, ({ perToken }) => perToken);
+    this.#cache = new Cache({ ...expertCache, usesPerPass }, settings, (home, expert) => {
+      for (const block of blocksOf(expert, home).flat()) {
+        loader.forget(defined(block.home), defined(block.tiles[0]));
+      }
+    });
+  }
+
+  /**
+   * Call it once the visits that it gave before are over. It never waits for room: an expert that
+   * gets no home has its blocks streamed.
+   */
+  visitsFor(mixture: Mixture, choices: readonly number[]): Visit[] {
+    const cache = this.#cache;
+    for (const expert of this.#inUse) cache.release(expert);
+    const experts = this.#expertsOf(mixture);
+    const placesOf = groupBy(choices.keys(), (place) => defined(experts[defined(choices[place])]));
+    // Those at hand go first: none is then evicted for a newcomer, and they compute while it comes.
+    // The rest go in the order in which they are stored, so that neighbours share a request.
+    this.#inUse = [...placesOf.keys()].sort(
+      (a, b) => Number(cache.has(b)) - Number(cache.has(a)) || a.index - b.index,
+    );
+    return this.#inUse.map((expert) => {
+      const places = defined(placesOf.get(expert));
+      return { places, blocks: blocksOf(expert, cache.acquire(expert, places.length)) };
+    });
+  }
+}
