@@ -113,45 +113,69 @@ export class LayoutChooser {
   /** Every budget from its overhead upwards works. */
   smallest(): Layout {
     const widestRow = largest(this.#all.tiled, ({ tensor }) => rowBytes(tensor));
-    const passBytes = this.#shared.room(MOST_TILE_BYTES) + sum(this.#chosenBytes, (bytes) => bytes);
     // Smaller tiles would run too, but at thousands of requests a token.
-    const practical = Math.min(passBytes / 128, MiB);
+    const practical = Math.min(this.#tokenBytes() / 128, MiB);
     return this.#with(aligned(Math.max(widestRow, practical, 1)), 1);
   }
 
-  /** First sets aside what it takes to ask for all of a layer's chosen experts at once. */
   choose(budget: number, wishes: Wishes): Layout {
-    const spare = Math.min(budget / 4, budget - overheadOf(this.smallest()));
-    const wanted = Math.min(
+    // What experts on their way take from the shared weights is fetched on every pass, as the
+    // window is. What the shared weights leave, they may take more freely.
+    const reserved = Math.min(
+      Math.max(0, WINDOW_SHARE_OF_FLOOR * (this.#tokenBytes() - budget)),
+      this.#expertsInFlight() * (this.chunking ? 2 : 1),
+      budget / 4,
+      budget - overheadOf(this.smallest()),
+    );
+    const rest = budget - reserved;
+    const resident = this.#resident(rest, wishes);
+    if (!resident) return this.#widenedForExperts(this.#streaming(rest, wishes), reserved, wishes);
+    const left = budget - overheadOf(resident) - this.#shared.room(resident.tileBytes);
+    return this.#widenedForExperts(resident, Math.min(left, budget / 4), wishes);
+  }
+
+  /** All that a pass of one token reads, lookups aside. */
+  #tokenBytes(): number {
+    return this.#shared.room(MOST_TILE_BYTES) + sum(this.#chosenBytes, (bytes) => bytes);
+  }
+
+  /** The link stays busy if all the experts that a token chooses in a layer come at once. */
+  #expertsInFlight(): number {
+    return Math.min(
       largest(this.#chosenBytes, (bytes) => bytes),
       MOST_WINDOW_BYTES,
     );
-    const onDemandBytes = alignedDown(Math.min(wanted, this.chunking ? spare / 2 : spare));
-    const slotCost = this.#staging(1).stagingBytes;
-    const slots = this.chunking
-      ? Math.min(
-          wishes.mostRequests,
-          Math.ceil(wanted / this.chunking.slotBytes),
-          Math.floor((spare - onDemandBytes) / slotCost),
-        )
-      : 0;
-    const layout = this.#chooseForShared(budget - onDemandBytes - slots * slotCost, wishes);
-    return {
-      ...layout,
-      onDemandBytes: Math.max(layout.onDemandBytes, onDemandBytes),
-      ...this.#staging(Math.max(layout.chunkSlots, slots)),
-    };
   }
 
-  #chooseForShared(budget: number, { windowTiles, mostRequests }: Wishes): Layout {
-    const smallest = this.smallest();
-    const resident = {
-      ...this.#with(Math.max(MOST_TILE_BYTES, smallest.tileBytes), Math.min(4, mostRequests)),
-      windowBytes: 0,
-    };
-    const passBytes = this.#shared.room(resident.tileBytes);
-    if (overheadOf(resident) + passBytes <= budget) return resident;
+  #widenedForExperts(layout: Layout, spare: number, { mostRequests }: Wishes): Layout {
+    const wanted = this.#expertsInFlight();
+    const most = layout.onDemandBytes + (this.chunking ? spare / 2 : spare);
+    const onDemandBytes = alignedDown(clamp(wanted, layout.onDemandBytes, most));
+    if (!this.chunking) return { ...layout, onDemandBytes };
+    const affordable = Math.floor(spare / 2 / this.#staging(1).stagingBytes);
+    const slots = clamp(
+      Math.min(mostRequests, Math.ceil(wanted / this.chunking.slotBytes)),
+      layout.chunkSlots,
+      layout.chunkSlots + affordable,
+    );
+    return { ...layout, onDemandBytes, ...this.#staging(slots) };
+  }
 
+  /** With the largest tiles that leave room to pin all the shared weights, if any do. */
+  #resident(budget: number, { mostRequests }: Wishes): Layout | undefined {
+    const least = this.smallest().tileBytes;
+    for (let tileBytes = Math.max(MOST_TILE_BYTES, least); tileBytes >= least; tileBytes /= 2) {
+      const layout = { ...this.#with(tileBytes, Math.min(4, mostRequests)), windowBytes: 0 };
+      const sharedBytes = this.#shared.room(tileBytes);
+      if (overheadOf(layout) + sharedBytes <= budget) return layout;
+      if (sharedBytes > budget) break;
+    }
+    return undefined;
+  }
+
+  #streaming(budget: number, { windowTiles, mostRequests }: Wishes): Layout {
+    const smallest = this.smallest();
+    const passBytes = this.#shared.room(MOST_TILE_BYTES);
     const wanted = Math.max(
       WINDOW_SHARE_OF_FLOOR * (passBytes - budget),
       Math.min(budget / 4, COMFORTABLE_WINDOW_BYTES),

@@ -33,6 +33,14 @@ describe('cache policies', () => {
     expect(hitsOf('weighted_utility', 'aaaabccca', [0, 1, 0]).at(-1)).to.equal('a');
   });
 
+  it('keep by default what is used most, and forget it when it has long been idle', () => {
+    expect(hitsOf('optimal', 'aaabbcabcab')).to.equal('.aa.b.ab.ab');
+    // Counted for ever, a would keep its place against the two that take turns.
+    const shift = 'a'.repeat(900) + 'bc'.repeat(300);
+    expect(hitsOf('optimal', shift).slice(-4)).to.equal('bcbc');
+    expect(hitsOf('lfu', shift).slice(-4)).to.include('.');
+  });
+
   it("give the same tokens, for more bytes than the optimal one by the server's count", async () => {
     const { folder, prompt, greedy } = reference('llama-5/bf16-tied');
     const share = {};
