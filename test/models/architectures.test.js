@@ -146,7 +146,7 @@ describe('the families', () => {
     ['mistral', { stored_as: { backwards: true } }, /"backwards"/],
     ['gemma3-text', { use_bidirectional_attention: true }, /use_bidirectional_attention/],
     ['gemma3-text', { attn_logit_softcapping: 50 }, /attn_logit_softcapping/],
-    ['gemma3-text', { rope_parameters: { rope_type: 'linear', factor: 2 } }, /"rope_type"/],
+    ['gemma3-text', { rope_parameters: { rope_type: 'linear' } }, /"rope_type"/],
     ['gemma3', { text_config: { model_type: 'llama' } }, /text_config.*"llama"/],
     ['gemma3', { text_config: { quantization_config: { quant_method: 'awq' } } }, /"awq"/],
     ['phi3', { lm_head_bias: true }, /lm_head_bias/],

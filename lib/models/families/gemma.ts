@@ -76,7 +76,8 @@ function readGemma3(given: Fields): Decoder {
   const config = given.withDefaults(GEMMA3_DEFAULTS);
   config.refuseUnless('attn_logit_softcapping');
   const byType = config.object('rope_parameters');
-  byType.refuseOthers(['full_attention', 'sliding_attention']);
+  byType.refuseUnless('rope_type', 'default');
+  byType.refuseOthers(['full_attention', 'sliding_attention', 'rope_type']);
   const attentionWith = (parameters: Fields, thetaKey: string): Attention => ({
     ...readAttention(config, { rope: { parameters, thetaKey } }),
     headNorm: readGemmaNorm(config),
