@@ -6,7 +6,7 @@ import { arange, softCapped } from './blocks.js';
 
 export type QueryKeyValue = readonly [query: Value, key: Value, value: Value];
 
-/** What may be done to the scores before their softmax. */
+/** How scores are made, if not in the plain way. */
 interface Scoring {
   readonly kvHeads: number;
   readonly scale: number;
@@ -15,6 +15,8 @@ interface Scoring {
   readonly sinks?: Weight | undefined;
 }
 
+// Scores outweigh all other activations, and a prompt that is cut to fit them costs more passes.
+const MOST_HEAD_GROUPS = 8;
 // Not -Infinity, or padding that sees no key would give NaN, which no later mask could hide.
 const HIDDEN_SCORE = -1e30;
 
@@ -56,35 +58,60 @@ export function causalMask(
   return { first, mask: both(paddingMask(g, g.slice(attentionMask, 1, first)), isInReach) };
 }
 
-/** For what the fused operator cannot do. It holds every score at once. */
-function attendInSteps(
+/** Holds no more than a few rows of scores. */
+function attendFused(g: GraphBuilder, inputs: QueryKeyValue, mask: Value, scale?: number): Value {
+  return g.call('aten::scaled_dot_product_attention', [...inputs, mask], {
+    scale: scale ?? null,
+    enable_gqa: true,
+  });
+}
+
+/**
+ * A softmax is the same with the sink taken from every score. One more dimension does that, and
+ * then one more key and value, both of zeros, are the sink.
+ */
+function attendWithSinks(
   g: GraphBuilder,
   [query, key, value]: QueryKeyValue,
   mask: Value,
-  { kvHeads, scale, softCap, sinks }: Scoring,
+  sinks: Weight,
+  scale: number,
 ): Value {
-  // The heads that share a key or value are laid end to end, so that it need not be repeated.
-  const byGroup = (left: Value, right: Value): Value => {
-    const grouped = g.flatten(g.unflatten(left, 1, [kvHeads, -1]), 2, 3);
-    const shape = [g.size(left, 0), g.size(left, 1), g.size(left, 2), -1];
-    return g.call('aten::reshape', [g.matmul(grouped, right), shape]);
-  };
-  const products = g.to(byGroup(g.mul(query, scale), g.transpose(key, 2, 3)), 'float32');
-  const scores = g.call('aten::where.ScalarOther', [
-    mask,
-    softCapped(g, products, softCap),
-    HIDDEN_SCORE,
-  ]);
-  if (!sinks) return byGroup(g.to(g.softmax(scores), g.dtype), value);
-
-  const perHead = g.call('aten::reshape', [{ ...sinks, dtype: 'float32' }, [-1, 1, 1]]);
-  const column = g.call('aten::expand_as', [perHead, g.slice(scores, -1, 0, 1)]);
-  const shares = g.slice(g.softmax(g.cat([scores, column], -1)), -1, 0, -1);
-  return byGroup(g.to(shares, g.dtype), value);
+  const padded = (x: Value, rows: number, columns: number, fill: number): Value =>
+    g.call('aten::constant_pad_nd', [x, [0, columns, 0, rows], fill]);
+  const perHead = g.unflatten(g.mul(sinks, -1 / scale), 0, [-1, 1, 1]);
+  const shift = g.call('aten::expand_as', [perHead, g.slice(query, -1, 0, 1)]);
+  const inputs = [
+    g.cat([query, shift], -1),
+    padded(padded(key, 0, 1, 1), 1, 0, 0),
+    padded(value, 1, 1, 0),
+  ] as const;
+  return g.slice(attendFused(g, inputs, padded(mask, 0, 1, 1), scale), -1, 0, -1);
 }
 
-export function holdsAllScores(scoring: { softCap?: unknown; sinks?: unknown }): boolean {
-  return scoring.softCap !== undefined || Boolean(scoring.sinks);
+/** How many heads of keys a soft cap, which the fused operator lacks, is worked out for at once. */
+export function cappedKvHeads(kvHeads: number): number {
+  return Math.ceil(kvHeads / MOST_HEAD_GROUPS);
+}
+
+function attendCapped(
+  g: GraphBuilder,
+  [query, key, value]: QueryKeyValue,
+  mask: Value,
+  { kvHeads, scale, softCap }: Scoring,
+): Value {
+  // Each is [batch, kvHeads, the heads that share one, …].
+  const queries = g.unflatten(g.mul(query, scale), 1, [kvHeads, -1]);
+  const [keys, values] = [g.unsqueeze(g.transpose(key, 2, 3), 2), g.unsqueeze(value, 2)];
+  const isSeen = g.unsqueeze(mask, 2);
+  const step = cappedKvHeads(kvHeads);
+  const groups = Array.from({ length: Math.ceil(kvHeads / step) }, (_, group) => {
+    const own = (x: Value): Value => g.slice(x, 1, group * step, (group + 1) * step);
+    const scores = softCapped(g, g.to(g.matmul(own(queries), own(keys)), 'float32'), softCap);
+    const shares = g.softmax(g.call('aten::where.ScalarOther', [isSeen, scores, HIDDEN_SCORE]));
+    return g.matmul(g.to(shares, g.dtype), own(values));
+  });
+  return g.flatten(g.cat(groups, 1), 1, 2);
 }
 
 /** Gives [batch, tokens, width], with the heads joined again. */
@@ -94,12 +121,11 @@ export function attend(
   mask: Value,
   scoring?: Scoring,
 ): Value {
-  const heads =
-    scoring && holdsAllScores(scoring)
-      ? attendInSteps(g, inputs, mask, scoring)
-      : g.call('aten::scaled_dot_product_attention', [...inputs, mask], {
-          scale: scoring?.scale ?? null,
-          enable_gqa: true,
-        });
-  return g.flatten(g.transpose(heads, 1, 2), 2);
+  const join = (heads: Value): Value => g.flatten(g.transpose(heads, 1, 2), 2);
+  if (scoring?.softCap !== undefined) {
+    if (scoring.sinks) throw new Error('Internal error: no family has both a soft cap and sinks.');
+    return join(attendCapped(g, inputs, mask, scoring));
+  }
+  if (scoring?.sinks) return join(attendWithSinks(g, inputs, mask, scoring.sinks, scoring.scale));
+  return join(attendFused(g, inputs, mask, scoring?.scale));
 }

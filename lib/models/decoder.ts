@@ -6,7 +6,7 @@ import type { Value } from '../graph/graph.js';
 import {
   attend,
   causalMask,
-  holdsAllScores,
+  cappedKvHeads,
   type QueryKeyValue,
   splitHeads,
   type VisibleKeys,
@@ -107,7 +107,8 @@ function selfAttention(a: Attention, context: Context): Block {
       const normed = headNorm?.(g, split, `${name}.${norm}`, headSize) ?? split;
       return rope ? context.rotation(rope)(normed, headSize) : normed;
     };
-    const withPast = (rows: Value): Value => g.slice(context.remember(rows), 2, first);
+    const withPast = (rows: Value): Value =>
+      first === 0 ? context.remember(rows) : g.slice(context.remember(rows), 2, first);
 
     const [query, key, value] = a.project(g, x, name);
     const inputs = [
@@ -144,8 +145,8 @@ function activationBytes({ layers, width }: Decoder): Model['activationBytes'] {
   );
   // A mask is there as booleans twice, and once as the floats that attention makes of it.
   const masks = new Set(layers.map(({ attention }) => attention.window)).size;
-  const scores = largest(layers, ({ attention }) =>
-    holdsAllScores(attention) ? 3 * attention.heads : 0,
+  const scores = largest(layers, ({ attention: { heads, kvHeads, softCap } }) =>
+    softCap === undefined ? 0 : 2 * (heads / kvHeads) * cappedKvHeads(kvHeads),
   );
   return (keys) => 4 * (values + 3 * width) + (4 + 2 * masks + 4 * scores) * keys;
 }

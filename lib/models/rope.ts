@@ -247,10 +247,9 @@ export function rotary(
     const [first, second] = rope.isInterleaved
       ? [g.slice(x, -1, 0, 2 * half, 2), g.slice(x, -1, 1, 2 * half, 2)]
       : [g.slice(x, -1, 0, half), g.slice(x, -1, half, 2 * half)];
-    const rotated = g.add(
-      g.mul(g.cat([first, second], -1), straight),
-      g.mul(g.cat([second, first], -1), crossed),
-    );
-    return headSize === 2 * half ? rotated : g.cat([rotated, g.slice(x, -1, 2 * half)], -1);
+    const isWhole = headSize === 2 * half;
+    const inHalves = isWhole && !rope.isInterleaved ? x : g.cat([first, second], -1);
+    const rotated = g.add(g.mul(inHalves, straight), g.mul(g.cat([second, first], -1), crossed));
+    return isWhole ? rotated : g.cat([rotated, g.slice(x, -1, 2 * half)], -1);
   };
 }

@@ -17,6 +17,7 @@ const DECODERS = {
     'qwen2-unused-window',
     'qwen3',
     'gemma2',
+    'gemma2-many-heads',
     'gemma3-text',
     'gemma3',
     'gemma3-renamed',
@@ -28,6 +29,11 @@ const DECODERS = {
   experts: ['mixtral', 'qwen3-moe', 'qwen3-moe-some-dense', 'gpt-oss'],
 };
 const ROOMY = budgetOf('10MB');
+
+function modelOf(values) {
+  const config = new Fields(values, 'config.json');
+  return findArchitecture(config).define({ config, dtype: 'float32', hasTensor: () => false });
+}
 
 function loadEdited(name, changes) {
   const folder = copyOf(name);
@@ -65,10 +71,8 @@ for (const version of [4, 5]) {
     }
 
     it('takes for a key that is left out what transformers does', () => {
-      const described = (values) => {
-        const config = new Fields(values, 'config.json');
-        const source = { config, dtype: 'float32', hasTensor: () => false };
-        const { graph, contextLength } = findArchitecture(config).define(source);
+      const described = (config) => {
+        const { graph, contextLength } = modelOf(config);
         return JSON.stringify([graph.calls, [...graph.constants.values()], contextLength]);
       };
       const { terse, spelledOut } = reference(`architectures-${version}/defaults`);
@@ -105,6 +109,13 @@ describe('the families', () => {
       expectClose(await logitsOf(runtime, prompt), logits, 0.05);
     });
   }
+
+  it('plans for the scores of a few heads at most, so that a long prompt takes few passes', () => {
+    for (const config of reference('architectures-5/defaults').terse) {
+      const { activationBytes } = modelOf(config);
+      expect(activationBytes(1) - activationBytes(0), config.model_type).to.be.at.most(24);
+    }
+  });
 
   const mistakes = [
     ['architectures-4/mistral', { sliding_window: 8 }],

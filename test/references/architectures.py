@@ -27,6 +27,7 @@ BASE |= {"num_key_value_heads": 2, "max_position_embeddings": 256, "rms_norm_eps
 WINDOW = {"sliding_window": 7}
 QWEN_WINDOW = WINDOW | {"use_sliding_window": True, "max_window_layers": 1}
 GEMMA = BASE | WINDOW | {"head_dim": 24, "query_pre_attn_scalar": 10}
+MANY_HEADS = {"hidden_size": 72, "num_attention_heads": 18, "num_key_value_heads": 9, "head_dim": 8}
 GEMMA3 = GEMMA | {
     "sliding_window_pattern": 3,
     "rope_theta": 900.0,
@@ -70,6 +71,7 @@ CASES = {
     "phi3-turning-long": ("phi3", longrope(PROMPT_TOKENS + 3)),
     "gpt2": ("gpt2", GPT2),
     "gpt2-bare": ("gpt2", GPT2 | {"n_inner": 70, "scale_attn_by_inverse_layer_idx": True}),
+    "gemma2-many-heads": ("gemma2", GEMMA | MANY_HEADS | {"attn_logit_softcapping": 5.0}),
 }
 
 RENAMED = {
