@@ -16,8 +16,10 @@ import type { Lookup, Mixture, Step } from './lower.js';
 import type { Plan } from './plan.js';
 
 export interface PassRequest extends CallOptions {
-  /** A pass that fails disposes of its frame. */
+  /** A pass that fails disposes of its frame, unless it `keepsFrame`. */
   readonly frame: Frame;
+  /** If the pass is stopped, its queued jobs run out, so that the frame can be used again. */
+  readonly keepsFrame?: boolean | undefined;
   readonly inputs: Readonly<Record<string, Tensor | number>>;
   /** If they are only some of the graph's, the pass stops as soon as it has them. */
   readonly outputs: readonly string[];
@@ -115,7 +117,7 @@ export class Pass {
 
   /** After a failure: stops the engine's work on this pass. Then nothing reads the pool. */
   async abandon(): Promise<void> {
-    this.request.frame[Symbol.dispose]();
+    if (!this.request.keepsFrame) this.request.frame[Symbol.dispose]();
     await Promise.all(this.#jobs);
   }
 
