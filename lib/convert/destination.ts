@@ -67,11 +67,9 @@ export class Destination {
   }
 
   async commit(manifest: ManifestJson): Promise<void> {
-    await this.folder.write(
-      MANIFEST_FILE,
-      Buffer.from(`${JSON.stringify(manifest, null, 1)}\n`),
-      this.signal,
-    );
+    await this.folder.write(MANIFEST_FILE, Buffer.from(`${JSON.stringify(manifest, null, 1)}\n`), {
+      signal: this.signal,
+    });
     const kept = new Set(manifest.chunks.map(({ path }) => path));
     for (const path of this.#oldChunks.keys()) {
       if (!kept.has(path) && OWN_CHUNK.test(path)) await this.folder.remove(path, this.signal);
@@ -79,7 +77,7 @@ export class Destination {
   }
 
   async #write(path: string, bytes: Uint8Array, sha256: string): Promise<ListedFile> {
-    await this.folder.write(path, bytes, this.signal);
+    await this.folder.write(path, bytes, { signal: this.signal });
     return { path, size: bytes.length, sha256 };
   }
 }

@@ -9,7 +9,8 @@ import type { Folder } from '../storage/folder.js';
 
 const JOURNAL_FILE = 'conversion-progress.json';
 const JOURNAL_VERSION = 1;
-const SAVE_EVERY_MS = 500;
+// Google Cloud Storage refuses more than one change a second to one object.
+const SAVE_EVERY_MS = 1500;
 
 export class Journal {
   #savedAt = -Infinity;
@@ -60,7 +61,7 @@ export class Journal {
   ): Promise<ListedFile | undefined> {
     const chunk = this.chunks.get(String(index));
     if (!chunk) return undefined;
-    const reader = this.folder.reader(chunk.path);
+    const reader = this.folder.reader(chunk.path, { isHashed: true });
     const count = await ifPresent(reader.read(0, [buffer.subarray(0, chunk.size)], signal));
     const isWhole =
       reader.info()?.size === chunk.size && sha256Of(buffer.subarray(0, count)) === chunk.sha256;

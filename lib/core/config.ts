@@ -50,7 +50,17 @@ const SCHEMA = objectOf({
       secret: true,
       description: 'one line of ASCII text',
     },
-    backendType: oneOf('auto', 'http_range', 'local_server', 'streaming_ws'),
+    anonymous: BOOLEAN,
+    requestPayer: {
+      type: 'string',
+      pattern: '^[\\w.:-]+$',
+      description: 'requester (for S3), or the id of a Google Cloud project',
+    },
+    verifyChecksums: BOOLEAN,
+    backendType: oneOf(
+      ...['auto', 'http_range', 'local_server', 'streaming_ws'],
+      ...['google_drive', 'onedrive', 'icloud'],
+    ),
     enableStreaming: BOOLEAN,
     maxConcurrentFetches: wholeNumber(1, 1024),
     adaptiveConcurrency: BOOLEAN,
@@ -107,6 +117,8 @@ const SCHEMA = objectOf({
 const ENVIRONMENT: Record<string, [setting: string, convert?: (text: string) => unknown]> = {
   REX_STORAGE_URL: ['storage.baseUrl'],
   REX_AUTH_TOKEN: ['storage.authToken'],
+  REX_ANONYMOUS: ['storage.anonymous', isYes],
+  REX_REQUEST_PAYER: ['storage.requestPayer'],
   REX_STORAGE_BACKEND: ['storage.backendType'],
   REX_CACHE_SIZE_MB: [
     'cache.maxMemoryCacheBytes',
@@ -127,6 +139,9 @@ function defaults(): Settings {
     storage: {
       baseUrl: undefined,
       authToken: undefined,
+      anonymous: false,
+      requestPayer: undefined,
+      verifyChecksums: true,
       backendType: 'auto',
       enableStreaming: true,
       maxConcurrentFetches: 16,

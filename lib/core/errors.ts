@@ -17,16 +17,27 @@ export type ErrorCode =
   | 'REX_ENGINE'
   | 'REX_CLOSED';
 
+export interface RexErrorOptions extends ErrorOptions {
+  readonly url?: string | undefined;
+  readonly status?: number | undefined;
+}
+
 /** Every error that Rex raises. The message names the cause and, where there is one, the fix. */
 export class RexError extends Error {
   override readonly name = 'RexError';
+  /** Of an error from storage: the file's URL or path, without credentials. */
+  declare url?: string;
+  /** Of an error from storage: the HTTP status, if there was one. */
+  declare status?: number;
 
   constructor(
     readonly code: ErrorCode,
     message: string,
-    options?: ErrorOptions,
+    options?: RexErrorOptions,
   ) {
     super(message, options);
+    if (options?.url !== undefined) this.url = options.url;
+    if (options?.status !== undefined) this.status = options.status;
   }
 }
 

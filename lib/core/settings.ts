@@ -12,7 +12,21 @@ export interface Settings<Bytes = number> {
     baseUrl: string | undefined;
     /** Sent as a bearer token, to the model's own origin only. */
     authToken: string | undefined;
-    backendType: 'auto' | 'http_range' | 'local_server' | 'streaming_ws';
+    /** Looks for no credentials, and sends none. */
+    anonymous: boolean;
+    /** Who pays for a requester-pays bucket: `requester` on S3, a project's id on GCS. */
+    requestPayer: string | undefined;
+    /** If false, a whole file is not checked against the checksum that its store gives. */
+    verifyChecksums: boolean;
+    /** The URL chooses the store. Only `streaming_ws` changes anything. */
+    backendType:
+      | 'auto'
+      | 'http_range'
+      | 'local_server'
+      | 'streaming_ws'
+      | 'google_drive'
+      | 'onedrive'
+      | 'icloud';
     /** If false, chunks come by HTTP even from a `ws://` URL. */
     enableStreaming: boolean;
     maxConcurrentFetches: number;

@@ -1,7 +1,16 @@
 import { Logger } from '../core/logger.js';
 import type { Settings } from '../core/settings.js';
-import type { StorageContext } from './folder.js';
+import type { Tracer } from '../core/trace.js';
 import { Traffic } from './traffic.js';
+
+export type StorageSettings = Settings['storage'];
+
+export interface StorageContext {
+  readonly settings: StorageSettings;
+  readonly traffic: Traffic;
+  readonly logger: Logger;
+  readonly tracer?: Tracer | undefined;
+}
 
 export function createStorageContext({ storage, observability }: Settings): StorageContext {
   return {

@@ -1,15 +1,29 @@
 import { randomUUID } from 'node:crypto';
-import { constants, mkdir, open, readdir, rename, rm } from 'node:fs/promises';
+import type { BigIntStats } from 'node:fs';
+import { constants, copyFile, mkdir, open, readdir, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 
-import { memoised } from '../core/collections.js';
+import { mapLimited } from '../core/async.js';
 import { codeOf, messageOf, RexError } from '../core/errors.js';
 import { isRunning } from '../core/processes.js';
 import { MiB } from '../core/sizes.js';
-import type { GetRequest, Store } from './store.js';
+import { splitKey } from './keys.js';
+import { Lookups } from './lookups.js';
+import {
+  type CopyRequest,
+  type FileEntry,
+  type FileStat,
+  type GetRequest,
+  type ListRequest,
+  notFound,
+  type Page,
+  type Store,
+  unlessNotFound,
+} from './store.js';
 
 // One read cannot be cancelled, and Node refuses those of 2 GiB.
 const MOST_READ_BYTES = 16 * MiB;
+const TEMPORARY_NAME = /^\.rex-(\d+)-[\da-f-]{36}\.tmp$/;
 
 /** Turns a system error into Rex's own, which is the same for every store. */
 export function fileError(error: unknown, path: string): RexError {
@@ -29,16 +43,22 @@ export function fileError(error: unknown, path: string): RexError {
   }
 }
 
-/** The file holds either its old content or all of the new. */
-export async function writeFileAtomically(
+function atPath<T>(path: string, work: Promise<T>): Promise<T> {
+  return work.catch((error: unknown) => {
+    throw fileError(error, path);
+  });
+}
+
+/** The file holds either its old content or all that `fill` puts in a temporary one. */
+async function replaceFile(
   path: string,
-  parts: readonly Uint8Array[],
+  fill: (temporary: string) => Promise<void>,
 ): Promise<void> {
   const temporary = join(dirname(path), `.rex-${process.pid}-${randomUUID()}.tmp`);
   try {
+    await fill(temporary);
     {
-      await using file = await open(temporary, 'wx');
-      for (const part of parts) await file.writeFile(part);
+      await using file = await open(temporary, 'r+');
       await file.sync();
     }
     await rename(temporary, path);
@@ -48,49 +68,106 @@ export async function writeFileAtomically(
   }
 }
 
-/** Makes the folder, and clears away what writers that were killed left in it. */
-async function prepareFolder(path: string): Promise<void> {
-  await mkdir(path, { recursive: true });
+export function writeFileAtomically(
+  path: string,
+  parts: Iterable<Uint8Array> | AsyncIterable<Uint8Array>,
+): Promise<void> {
+  return replaceFile(path, async (temporary) => {
+    await using file = await open(temporary, 'wx');
+    for await (const part of parts) await file.writeFile(part);
+  });
+}
+
+/** Clears away what writers that were killed left in a folder. */
+async function sweep(path: string): Promise<void> {
   for (const name of await readdir(path)) {
-    const pid = /^\.rex-(\d+)-[\da-f-]{36}\.tmp$/.exec(name)?.[1];
+    const pid = TEMPORARY_NAME.exec(name)?.[1];
     if (pid !== undefined && !isRunning(Number(pid))) await rm(join(path, name), { force: true });
   }
 }
 
+function statOf({ size, ino, mtimeNs, mtime }: BigIntStats): FileStat {
+  return { size: Number(size), version: `${ino}-${mtimeNs}`, modified: mtime };
+}
+
 export class FileStore implements Store {
-  readonly #prepare = memoised(prepareFolder);
+  readonly #swept = new Lookups(sweep);
 
   constructor(private readonly root: string) {}
 
   describe(key: string): string {
-    return join(this.root, key);
+    return this.pathOf(key);
   }
 
   async get(key: string, request: GetRequest): Promise<void> {
     try {
-      await this.#read(this.describe(key), request);
+      await this.#read(this.pathOf(key), request);
     } catch (error) {
       request.signal?.throwIfAborted();
-      throw fileError(error, this.describe(key));
+      throw fileError(error, this.pathOf(key));
     }
   }
 
-  async put(key: string, bytes: Uint8Array): Promise<void> {
-    const path = this.describe(key);
-    await this.#prepare(dirname(path)).catch((error: unknown) => {
-      throw fileError(error, dirname(path));
-    });
-    await writeFileAtomically(path, [bytes]);
+  async stat(key: string): Promise<FileStat> {
+    const path = this.pathOf(key);
+    const stats = await atPath(path, stat(path, { bigint: true }));
+    if (!stats.isFile()) throw notFound(`The file ${path}`);
+    return statOf(stats);
   }
 
-  async delete(key: string): Promise<void> {
-    await rm(this.describe(key), { force: true }).catch((error: unknown) => {
-      throw fileError(error, this.describe(key));
+  async list({ prefix, signal }: ListRequest): Promise<Page> {
+    const [folder] = splitKey(prefix);
+    const names = await unlessNotFound(atPath(this.pathOf(folder), readdir(this.pathOf(folder))));
+    const keys = (names ?? [])
+      .filter((name) => !TEMPORARY_NAME.test(name))
+      .map((name) => folder + name)
+      .filter((key) => key.startsWith(prefix));
+    const [files, folders]: [FileEntry[], string[]] = [[], []];
+    await mapLimited(keys, 8, async (key) => {
+      signal?.throwIfAborted();
+      // Links are followed, and one that leads nowhere is no file.
+      const stats = await unlessNotFound(atPath(this.pathOf(key), stat(this.pathOf(key))));
+      if (stats?.isDirectory()) folders.push(`${key}/`);
+      else if (stats?.isFile()) files.push({ key, size: stats.size, modified: stats.mtime });
     });
+    files.sort((a, b) => (a.key < b.key ? -1 : 1));
+    return { files, folders: folders.sort(), next: undefined };
+  }
+
+  put(key: string, bytes: Uint8Array): Promise<void> {
+    return this.putStream(key, [bytes]);
+  }
+
+  async putStream(key: string, chunks: Parameters<typeof writeFileAtomically>[1]): Promise<void> {
+    await writeFileAtomically(await this.#prepare(key), chunks);
+  }
+
+  delete(key: string): Promise<void> {
+    return atPath(this.pathOf(key), rm(this.pathOf(key), { force: true }));
+  }
+
+  async copy(key: string, { store, key: sourceKey }: CopyRequest): Promise<boolean> {
+    // A subclass may have more to do before a file can be read.
+    if (!(store instanceof FileStore) || store.constructor !== FileStore) return false;
+    await replaceFile(await this.#prepare(key), (temporary) =>
+      copyFile(store.pathOf(sourceKey), temporary, constants.COPYFILE_FICLONE),
+    );
+    return true;
   }
 
   close(): Promise<void> {
     return Promise.resolve();
+  }
+
+  protected pathOf(key: string): string {
+    return join(this.root, key);
+  }
+
+  async #prepare(key: string): Promise<string> {
+    const folder = dirname(this.pathOf(key));
+    await atPath(folder, mkdir(folder, { recursive: true }));
+    await atPath(folder, this.#swept.get(folder));
+    return this.pathOf(key);
   }
 
   // Opened anew each time, so that a replaced file is noticed, as it is over HTTP.
@@ -99,8 +176,8 @@ export class FileStore implements Store {
     await using file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
     const stats = await file.stat({ bigint: true });
     if (!stats.isFile()) throw new RexError('REX_STORAGE', `${path} is not a regular file.`);
-    const size = Number(stats.size);
-    const sink = accept({ size, version: `${stats.ino}-${stats.mtimeNs}` });
+    const { size, version } = statOf(stats);
+    const sink = accept({ size, version });
 
     let position = range?.offset ?? 0;
     const end = Math.min(size, position + (range?.length ?? size));

@@ -1,20 +1,13 @@
-import { RexError } from '../core/errors.js';
-import type { Logger } from '../core/logger.js';
-import type { Settings } from '../core/settings.js';
-import { formatSize } from '../core/sizes.js';
-import { quote } from '../core/text.js';
-import type { Tracer } from '../core/trace.js';
-import { withRetries } from './retry.js';
-import { GrowingSink, ScatterSink } from './sinks.js';
-import { type FileInfo, type GetRequest, type Store, TransientError } from './store.js';
-import type { Traffic } from './traffic.js';
+import { codeOf, RexError } from '../core/errors.js';
+import type { StorageContext } from './context.js';
+import { checkKey } from './keys.js';
+import { type ReadOptions, RemoteFile, type StreamOptions } from './remote-file.js';
+import { retrying } from './retry.js';
+import { ScatterSink } from './sinks.js';
+import { type FileEntry, type FileStat, isRefusal, type SignedUrl, type Store } from './store.js';
+import { type Content, readOnly, type WriteOptions, Writer } from './upload.js';
 
-export interface StorageContext {
-  readonly settings: Settings['storage'];
-  readonly traffic: Traffic;
-  readonly logger: Logger;
-  readonly tracer?: Tracer | undefined;
-}
+export type { StorageContext };
 
 /** One version of a file. A read gives that version's bytes, or fails. */
 export interface PinnedFile {
@@ -27,20 +20,26 @@ export interface PinnedFile {
   read(offset: number, targets: readonly Uint8Array[], signal?: AbortSignal): Promise<void>;
 }
 
-export interface Reader {
-  /** Like a pinned file's, but it stops at the file's end, and gives the number of bytes read. */
-  readonly read: (
-    offset: number,
-    targets: readonly Uint8Array[],
-    signal?: AbortSignal,
-  ) => Promise<number>;
-  readonly info: () => FileInfo | undefined;
+export type Reader = Pick<RemoteFile, 'read' | 'info'>;
+
+/** A folder's key ends in a slash, and its size is 0. */
+export interface Entry extends FileEntry {
+  readonly isFolder: boolean;
+}
+
+export interface ListOptions {
+  /** Gives the folders that match, in place of what is in them. */
+  readonly shallow?: boolean | undefined;
+  readonly pageSize?: number | undefined;
+  readonly signal?: AbortSignal | undefined;
 }
 
 // Enough to tell a format from an error page or a Git LFS pointer.
 const HEAD_BYTES = 256;
+// S3's and Google's limit, and that of Azure's delegation keys.
+const LONGEST_SIGNED_SECONDS = 7 * 86_400;
 
-/** Using any store: retries, resuming, version pinning and counting, written once. */
+/** Any store, as the rest of Rex uses it: with checked keys, retries, and errors that say where. */
 export class Folder implements AsyncDisposable {
   constructor(
     private readonly store: Store,
@@ -52,55 +51,17 @@ export class Folder implements AsyncDisposable {
   }
 
   /** Reads a small file whole, with no need for ranges. */
-  async readFile(key: string, maxBytes: number, signal?: AbortSignal): Promise<Uint8Array> {
-    let sink: GrowingSink | undefined;
-    const accept = ({ size }: FileInfo): GrowingSink => {
-      let reserved = 0;
-      const checkSize = (total: number): void => {
-        if (total > maxBytes) {
-          const limit = `Rex reads at most ${formatSize(maxBytes)} of such a file`;
-          throw new RexError('REX_BAD_FILE', `${this.describe(key)} is too large: ${limit}.`);
-        }
-        if (total > reserved) this.context.traffic.reserve(total - reserved);
-        reserved = Math.max(reserved, total);
-      };
-      checkSize(size ?? 0);
-      return (sink = new GrowingSink(size, checkSize));
-    };
-    await this.#retry(() => this.#get(key, { signal, accept }), signal);
-    return sink?.bytes() ?? new Uint8Array();
+  readFile(key: string, maxBytes: number, signal?: AbortSignal): Promise<Uint8Array> {
+    return this.#about(key, () => this.#file(key).readAll(maxBytes, signal));
   }
 
   /** Asks for nothing yet: the first read pins the version. */
-  reader(key: string): Reader {
-    const address = this.describe(key);
-    let pinned: FileInfo | undefined;
-    const checkVersion = (info: FileInfo): void => {
-      pinned ??= info;
-      if (info.size === pinned.size && info.version === pinned.version) return;
-      const message = `${address} changed while Rex was reading it. Load the model again.`;
-      throw new RexError('REX_FILE_CHANGED', message);
+  reader(key: string, options?: ReadOptions): Reader {
+    const file = this.#file(key, options);
+    return {
+      read: (offset, targets, signal) => this.#about(key, () => file.read(offset, targets, signal)),
+      info: () => file.info(),
     };
-
-    const read: Reader['read'] = async (offset, targets, signal) => {
-      const sink = new ScatterSink(targets);
-      const missing = (): number =>
-        Math.min(sink.length, (pinned?.size ?? Infinity) - offset) - sink.filled;
-      const accept = (info: FileInfo): ScatterSink => (checkVersion(info), sink);
-      const fill = async (): Promise<void> => {
-        while (missing() > 0) {
-          const before = sink.filled;
-          const range = { offset: offset + before, length: missing() };
-          await this.#get(key, { range, signal, accept });
-          if (sink.filled === before && missing() > 0) {
-            throw new TransientError(`${address} sent an empty answer`);
-          }
-        }
-      };
-      await this.#retry(fill, signal, () => sink.filled);
-      return sink.filled;
-    };
-    return { read, info: () => pinned };
   }
 
   /** Opens a file for reading by range, and pins the version that it has now. */
@@ -110,7 +71,7 @@ export class Folder implements AsyncDisposable {
     const head = new Uint8Array(HEAD_BYTES);
     await read(0, [head], signal);
     const { size = 0, version } = info() ?? {};
-    if (version === undefined) {
+    if (version === undefined && size > 0) {
       this.context.logger.warn(
         `${address} has no ETag or Last-Modified, so Rex can notice a change only in its size.`,
       );
@@ -122,89 +83,132 @@ export class Folder implements AsyncDisposable {
       head: head.subarray(0, size),
       async read(offset, targets, readSignal) {
         if (offset + new ScatterSink(targets).length > size) {
-          throw new RexError('REX_BAD_FILE', `${address} is cut off: it ends at byte ${size}.`);
+          const message = `${address} is cut off: it ends at byte ${size}.`;
+          throw new RexError('REX_BAD_FILE', message, { url: address });
         }
         await read(offset, targets, readSignal);
       },
     };
   }
 
-  async write(key: string, bytes: Uint8Array, signal?: AbortSignal): Promise<void> {
+  /** The bytes of one version, as they are stored, in bounded memory. */
+  async *readStream(key: string, options: StreamOptions = {}): AsyncGenerator<Uint8Array> {
     checkKey(key);
-    await this.#retry(() => this.store.put?.(key, bytes, signal) ?? this.#refuseChange(), signal);
+    try {
+      yield* this.#file(key, { isRaw: true }).stream(options);
+    } catch (error) {
+      throw this.#placed(error, key);
+    }
   }
 
-  async remove(key: string, signal?: AbortSignal): Promise<void> {
+  stat(key: string, signal?: AbortSignal): Promise<FileStat> {
+    return this.#request(key, signal, () => this.store.stat(key, signal));
+  }
+
+  /** The files whose keys begin with `prefix`, a page at a time, in the service's own order. */
+  async *list(prefix = '', options: ListOptions = {}): AsyncGenerator<Entry> {
+    const { shallow = false, pageSize = 1000, signal } = options;
+    checkKey(`${prefix}any`);
+    let cursor: string | undefined;
+    do {
+      const request = { prefix, shallow, cursor, pageSize, signal };
+      const page = await retrying(
+        this.context,
+        signal,
+      )(() => this.store.list?.(request) ?? this.#refuse('cannot be listed')).catch(
+        (error: unknown) => {
+          throw this.#placed(error, prefix);
+        },
+      );
+      for (const file of page.files) {
+        // Consoles mark an empty folder with an object whose name ends in a slash.
+        if (file.key.startsWith(prefix) && !/(^|\/)$/.test(file.key)) {
+          yield { ...file, isFolder: false };
+        }
+      }
+      for (const key of page.folders) {
+        if (!key.startsWith(prefix) || key === prefix) continue;
+        if (shallow) yield { key, size: 0, modified: undefined, isFolder: true };
+        else yield* this.list(key, options);
+      }
+      cursor = page.next;
+    } while (cursor !== undefined);
+  }
+
+  write(key: string, content: Content, options: WriteOptions = {}): Promise<void> {
+    return this.#about(key, () =>
+      new Writer(this.store, key, this.context).write(content, options),
+    );
+  }
+
+  remove(key: string, signal?: AbortSignal): Promise<void> {
+    return this.#request(key, signal, async () => {
+      if (!this.store.delete) throw readOnly(this.describe());
+      await this.store.delete(key, signal);
+    });
+  }
+
+  /** Inside the service where it can be, and otherwise through this process. */
+  async copyFrom(
+    source: Folder,
+    sourceKey: string,
+    key: string,
+    { signal, partBytes }: Pick<WriteOptions, 'signal' | 'partBytes'> = {},
+  ): Promise<void> {
     checkKey(key);
-    await this.#retry(() => this.store.delete?.(key, signal) ?? this.#refuseChange(), signal);
+    const stat = await source.stat(sourceKey, signal);
+    if (source.describe(sourceKey) === this.describe(key)) return;
+    const retry = retrying(this.context, signal);
+    const request = { store: source.store, key: sourceKey, stat, partBytes, signal, retry };
+    const isDone = await this.store.copy?.(key, request).catch((error: unknown) => {
+      // The source may need other credentials than this folder's, and not every S3 can copy.
+      if (isRefusal(error) || codeOf(error) === 'REX_UNSUPPORTED') return false;
+      throw this.#placed(error, key);
+    });
+    if (isDone) return;
+    const { size, contentType, contentEncoding, cacheControl } = stat;
+    const options = { size, contentType, contentEncoding, cacheControl, partBytes, signal };
+    await this.write(key, source.readStream(sourceKey, { signal }), options);
+  }
+
+  signedUrl(key: string, seconds: number, signal?: AbortSignal): Promise<SignedUrl> {
+    return this.#request(key, signal, () => {
+      if (!Number.isInteger(seconds) || seconds < 1 || seconds > LONGEST_SIGNED_SECONDS) {
+        const message = `A signed URL lasts from 1 to ${LONGEST_SIGNED_SECONDS} whole seconds, not ${seconds}.`;
+        throw new RexError('REX_INVALID_ARGUMENT', message);
+      }
+      return this.store.signUrl?.(key, seconds, signal) ?? this.#refuse('has no signed URLs');
+    });
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.store.close();
   }
 
-  #refuseChange(): never {
-    throw new RexError('REX_UNSUPPORTED', `${this.describe()} can only be read.`);
+  #file(key: string, options?: ReadOptions): RemoteFile {
+    checkKey(key);
+    return new RemoteFile(this.store, key, this.context, options);
   }
 
-  async #get(key: string, request: GetRequest): Promise<void> {
+  #request<T>(key: string, signal: AbortSignal | undefined, attempt: () => Promise<T>): Promise<T> {
+    return this.#about(key, () => retrying(this.context, signal)(attempt));
+  }
+
+  async #about<T>(key: string, work: () => Promise<T>): Promise<T> {
     checkKey(key);
-    const { traffic, tracer } = this.context;
-    const start = performance.now();
-    const reserved = request.range?.length ?? 0;
-    traffic.reserve(reserved);
-    traffic.requests++;
-    let wasAnswered = false as boolean;
-    const accept: GetRequest['accept'] = (info) => {
-      wasAnswered = true;
-      const sink = request.accept(info);
-      return {
-        space: () => sink.space(),
-        advance(count) {
-          traffic.bytesFetched += count;
-          sink.advance(count);
-        },
-      };
-    };
     try {
-      await this.store.get(key, { ...request, accept });
-    } finally {
-      tracer?.record('fetch', start, { file: key, ...request.range });
-      // A body that was broken off or abandoned may have been sent in full, so it still counts.
-      if (!wasAnswered && !request.signal?.aborted) traffic.refund(reserved);
+      return await work();
+    } catch (error) {
+      throw this.#placed(error, key);
     }
   }
 
-  #retry(
-    attempt: () => Promise<void>,
-    signal?: AbortSignal,
-    progress?: () => number,
-  ): Promise<void> {
-    const { settings, traffic, logger } = this.context;
-    return withRetries(attempt, {
-      settings,
-      signal,
-      progress,
-      giveUp(error, attempts) {
-        const advice = 'Check the server and the link, or raise storage.retryMaxAttempts.';
-        const message = `${error.message}; gave up after attempt ${attempts}. ${advice}`;
-        return new RexError(error.code, message, { cause: error });
-      },
-      onRetry(error, waitMs) {
-        traffic.retries++;
-        if (error.throttleMs !== undefined) traffic.throttles++;
-        logger.warn(`${error.message}; trying again in ${Math.round(waitMs)} ms.`);
-      },
-    });
+  #placed(error: unknown, key: string): unknown {
+    if (error instanceof RexError) error.url ??= this.describe(key);
+    return error;
   }
-}
 
-/** Keys come from untrusted files, and must not lead out of the folder. */
-export function checkKey(key: string): void {
-  if (key.split(/[/\\]/).some((part) => /^\.{0,2}$|\0/.test(part))) {
-    throw new RexError(
-      'REX_BAD_FILE',
-      `The file name ${quote(key)} leads outside the model's folder.`,
-    );
+  #refuse(problem: string): never {
+    throw new RexError('REX_UNSUPPORTED', `${this.describe()} ${problem}.`);
   }
 }

@@ -1,10 +1,16 @@
 // What an HTTP response's status and headers say about the bytes that follow.
 import { STATUS_CODES } from 'node:http';
 
-import { RexError } from '../core/errors.js';
+import { type ErrorCode, RexError } from '../core/errors.js';
 import { MiB } from '../core/sizes.js';
 import { quote } from '../core/text.js';
-import { type ByteRange, type FileInfo, TransientError } from './store.js';
+import {
+  type ByteRange,
+  type FileInfo,
+  type FileStat,
+  HiddenFileError,
+  TransientError,
+} from './store.js';
 
 export interface ResponseHead {
   readonly status: number;
@@ -17,6 +23,25 @@ export interface Body {
   readonly wanted: ByteRange;
 }
 
+/** What a service's own account of a failure adds to its status. */
+export interface Diagnosis {
+  readonly cause?: string | undefined;
+  readonly code?: ErrorCode | 'transient' | undefined;
+  readonly advice?: string | undefined;
+  readonly throttleMs?: number | undefined;
+  /** A missing file would have been refused in the same way. */
+  readonly mayBeMissing?: boolean | undefined;
+}
+
+const TOKEN_ADVICE = 'Set REX_AUTH_TOKEN (storage.authToken) to a token that has access.';
+const CODES = new Map<number, ErrorCode>([
+  [401, 'REX_UNAUTHENTICATED'],
+  [403, 'REX_PERMISSION_DENIED'],
+  [404, 'REX_NOT_FOUND'],
+  [410, 'REX_NOT_FOUND'],
+  [412, 'REX_FILE_CHANGED'],
+  [501, 'REX_UNSUPPORTED'],
+]);
 const TRANSIENT_STATUSES = new Set([408, 425, 429, 500, 502, 503, 504]);
 // Caches may round a range out to their blocks; more than this is a server sending what it likes.
 const MOST_SURPLUS_BYTES = 16 * MiB;
@@ -32,27 +57,60 @@ function retryAfterMs(head: ResponseHead): number | undefined {
   return Number.isNaN(wait) ? undefined : Math.max(0, wait);
 }
 
-export function statusError(head: ResponseHead, address: string): RexError {
+export function codeOfStatus(status: number): ErrorCode | 'transient' {
+  return TRANSIENT_STATUSES.has(status) ? 'transient' : (CODES.get(status) ?? 'REX_STORAGE');
+}
+
+/** The one form of a refusal: the URL, the status, the cause, and then the fix. */
+export function statusError(head: ResponseHead, url: string, diagnosis: Diagnosis = {}): RexError {
   const { status } = head;
-  const answer = `${address} answered ${status} ${STATUS_CODES[status] ?? ''}`.trimEnd();
-  const tokenAdvice = 'Set REX_AUTH_TOKEN (storage.authToken) to a token that has access.';
-  if (TRANSIENT_STATUSES.has(status)) {
-    const throttleMs = retryAfterMs(head) ?? (status === 429 || status === 503 ? 0 : undefined);
-    return new TransientError(answer, { throttleMs });
+  const { cause, code = codeOfStatus(status) } = diagnosis;
+  const answer = [`${url} answered ${status}`, STATUS_CODES[status], cause && `(${cause})`]
+    .filter(Boolean)
+    .join(' ');
+  if (code === 'transient') {
+    const isThrottled = status === 429 || status === 503;
+    const throttleMs = retryAfterMs(head) ?? diagnosis.throttleMs ?? (isThrottled ? 0 : undefined);
+    return new TransientError(answer, { url, status, throttleMs });
   }
-  if (status === 401) return new RexError('REX_UNAUTHENTICATED', `${answer}. ${tokenAdvice}`);
-  if (status === 404 || status === 410) {
-    return new RexError('REX_NOT_FOUND', `${answer}. Check the URL.`);
-  }
-  if (status === 403 && header(head, 'content-type')?.includes('application/xml')) {
-    // This is how a bucket that may not be listed says that a file is not there.
-    return new RexError(
-      'REX_NOT_FOUND',
-      `${answer}: the file is missing or private. Check the URL.`,
-    );
-  }
-  if (status === 403) return new RexError('REX_PERMISSION_DENIED', `${answer}. ${tokenAdvice}`);
-  return new RexError('REX_STORAGE', `${answer}. Check the URL and the server.`);
+  const isRefusal = code === 'REX_UNAUTHENTICATED' || code === 'REX_PERMISSION_DENIED';
+  const usual = code === 'REX_NOT_FOUND' ? 'Check the URL.' : 'Check the URL and the server.';
+  const message = `${answer}. ${diagnosis.advice ?? (isRefusal ? TOKEN_ADVICE : usual)}`;
+  return new (diagnosis.mayBeMissing ? HiddenFileError : RexError)(code, message, { url, status });
+}
+
+export function dateOf(text: string | undefined): Date | undefined {
+  const time = Date.parse(text ?? '');
+  return Number.isNaN(time) ? undefined : new Date(time);
+}
+
+/** Nothing, if the header leaves the bytes as they are. */
+export function encodingOf(value: string | undefined): string | undefined {
+  const names = (value ?? '').toLowerCase().split(/\s*,\s*/);
+  // S3 can leave the name of a way of sending in what it stores.
+  return names.filter((name) => !/^(identity|aws-chunked|)$/.test(name)).join(', ') || undefined;
+}
+
+function infoOf(head: ResponseHead, size: number | undefined): FileInfo {
+  return {
+    size,
+    version: header(head, 'etag')?.replace(/^W\//, '') ?? header(head, 'last-modified'),
+    contentEncoding: encodingOf(header(head, 'content-encoding')),
+  };
+}
+
+/** From the answer to a HEAD request, or to a GET with or without a range. */
+export function statOf(head: ResponseHead, address: string): FileStat {
+  const total = /\/(\d+)$/.exec(header(head, 'content-range') ?? '')?.[1];
+  const size = Number(total ?? (head.status === 416 ? 0 : header(head, 'content-length')));
+  if (!Number.isSafeInteger(size)) throw rangeError(address, 'does not say how large it is');
+  return {
+    ...infoOf(head, size),
+    size,
+    modified: dateOf(header(head, 'last-modified')),
+    contentType: header(head, 'content-type'),
+    cacheControl: header(head, 'cache-control'),
+  };
 }
 
 export function htmlPageError(address: string): RexError {
@@ -87,25 +145,19 @@ function locateRange(head: ResponseHead, range: ByteRange, address: string): [nu
   return [size, { offset: range.offset - first, length }];
 }
 
-/** Throws unless the body holds the file's own bytes, from a known position. */
-export function interpret(head: ResponseHead, range: ByteRange | undefined, address: string): Body {
-  const { status } = head;
-  const version = header(head, 'etag')?.replace(/^W\//, '') ?? header(head, 'last-modified');
-  if (status === 416 && range) {
-    // The file ends before the range starts. The caller can tell whether it shrank or is empty.
-    const size = Number(/^bytes \*\/(\d+)$/.exec(header(head, 'content-range') ?? '')?.[1] ?? 0);
-    return { info: { size, version }, wanted: { offset: 0, length: 0 } };
-  }
-  if (status !== 200 && !(status === 206 && range)) throw statusError(head, address);
+/** Azurite says so with an empty range, in place of a 416. */
+export function isPastEnd(head: ResponseHead, range: ByteRange | undefined): boolean {
+  const size = /\/(\d+)$/.exec(header(head, 'content-range') ?? '')?.[1];
+  return range !== undefined && Number(size) <= range.offset;
+}
 
-  const encoding = header(head, 'content-encoding') ?? 'identity';
-  if (!/^(identity|aws-chunked|)$/i.test(encoding)) {
-    const problem = `is sent with Content-Encoding ${quote(encoding)}, although Rex asked for none`;
-    throw new RexError('REX_STORAGE', `${address} ${problem}. Store and serve it uncompressed.`);
-  }
-  if (range && status === 206) {
+/** For a 200 or 206. Throws unless the body holds the file's own bytes, from a known position. */
+export function interpret(head: ResponseHead, range: ByteRange | undefined, address: string): Body {
+  // Some S3 servers send a part with a 200.
+  if (head.status === 206 || (range && header(head, 'content-range') !== undefined)) {
+    if (!range) throw statusError(head, address);
     const [size, wanted] = locateRange(head, range, address);
-    return { info: { size, version }, wanted };
+    return { info: infoOf(head, size), wanted };
   }
 
   const declared = header(head, 'content-length');
@@ -114,5 +166,5 @@ export function interpret(head: ResponseHead, range: ByteRange | undefined, addr
     const isPage = header(head, 'content-type')?.includes('text/html');
     throw isPage ? htmlPageError(address) : rangeError(address, 'ignores Range requests');
   }
-  return { info: { size, version }, wanted: { offset: 0, length: size ?? Infinity } };
+  return { info: infoOf(head, size), wanted: { offset: 0, length: size ?? Infinity } };
 }

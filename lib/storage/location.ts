@@ -1,12 +1,19 @@
-// From what the user typed to a folder in some store.
+// From what the user typed to a folder in some store. A service's code is loaded when it is named.
 import { statSync } from 'node:fs';
 import { basename, dirname, resolve } from 'node:path';
 import { unescape } from 'node:querystring';
 import { fileURLToPath } from 'node:url';
 
 import { RexError } from '../core/errors.js';
+import { findAlias } from './aliases.js';
+import type { StorageContext } from './context.js';
 import { FileStore } from './file-store.js';
-import { Folder, type StorageContext } from './folder.js';
+import { Folder } from './folder.js';
+import { parseDriveLink, parseDrivePath } from './google/drive-address.js';
+import { parseHubLink, parseHubPath } from './hub/hub-address.js';
+import { invalidUrl, type IsFile, splitKey } from './keys.js';
+import { openMemory } from './memory-store.js';
+import type { Opening, Place } from './store.js';
 
 export interface Location {
   readonly folder: Folder;
@@ -14,16 +21,29 @@ export interface Location {
   readonly fileName: string | undefined;
 }
 
-/** Whether the last part of a path is a file. Over HTTP, only its name can tell. */
-type IsFile = (name: string) => boolean;
-
 // Two letters at least, so that a Windows drive is not taken for a scheme.
-const SCHEME = /^([a-z][a-z\d+.-]+):\/\//i;
+const SCHEME = /^([a-z][\w+.-]+):\/\/(.*)$/is;
+const AZURE_HOST = /^[a-z\d]+\.blob\.core\.windows\.net$/;
 
-function invalidUrl(location: string): RexError {
-  const withoutSecrets = location.replace(/\/\/.*@/, '//').replace(/[?#].*/s, '');
-  return new RexError('REX_INVALID_ARGUMENT', `${withoutSecrets} is not a valid URL.`);
-}
+const s3 = () => import('./s3/s3-store.js');
+const gcs = () => import('./google/gcs-store.js');
+const drive = () => import('./google/open-drive.js');
+const azure = () => import('./microsoft/azure-store.js');
+const oneDrive = () => import('./microsoft/onedrive-store.js');
+const hub = () => import('./hub/hub-store.js');
+const iCloud = () => import('./icloud-store.js');
+
+/** Each takes what follows the `://` as it is: there, `%`, `#` and `?` are parts of names. */
+const SERVICES = new Map<string, (path: string, opening: Opening) => Place | Promise<Place>>([
+  ['s3', async (path, opening) => (await s3()).openS3(path, opening)],
+  ['gs', async (path, opening) => (await gcs()).openGcs(path, opening)],
+  ['az', async (path, opening) => (await azure()).openAzurePath(path, opening)],
+  ['hf', async (path, opening) => (await hub()).openHub(parseHubPath(path), opening)],
+  ['gdrive', async (path, opening) => (await drive()).openDrive(parseDrivePath(path), opening)],
+  ['onedrive', async (path, opening) => (await oneDrive()).openOneDrive(path, opening)],
+  ['icloud', async (path, opening) => (await iCloud()).openICloud(path, opening)],
+  ['mem', openMemory],
+]);
 
 function isFileOnDisk(path: string): boolean | undefined {
   try {
@@ -33,49 +53,66 @@ function isFileOnDisk(path: string): boolean | undefined {
   }
 }
 
-function openPath(path: string, isFile: IsFile, context: StorageContext): Location {
+function openPath(path: string, { isFile }: Opening): Place {
   const absolute = resolve(path);
   const fileName =
     (isFileOnDisk(absolute) ?? isFile(basename(absolute))) ? basename(absolute) : undefined;
-  const store = new FileStore(fileName === undefined ? absolute : dirname(absolute));
-  return { folder: new Folder(store, context), fileName };
+  return { store: new FileStore(fileName === undefined ? absolute : dirname(absolute)), fileName };
 }
 
-async function openRemote(url: URL, isFile: IsFile, context: StorageContext): Promise<Location> {
-  const cut = url.pathname.lastIndexOf('/') + 1;
-  const name = unescape(url.pathname.slice(cut));
-  const fileName = name !== '' && isFile(name) ? name : undefined;
-  if (fileName !== undefined) url.pathname = url.pathname.slice(0, cut);
-  else if (name !== '') url.pathname += '/';
-  if (url.protocol.startsWith('ws')) {
-    const { WebSocketStore } = await import('./websocket-store.js');
-    return { folder: new Folder(new WebSocketStore(url, context.settings), context), fileName };
+function pathOf(fileUrl: string): string {
+  try {
+    return fileURLToPath(fileUrl);
+  } catch {
+    throw invalidUrl(fileUrl, 'file:///absolute/path');
   }
-  const { HttpStore } = await import('./http-store.js');
-  return { folder: new Folder(new HttpStore(url, context.settings), context), fileName };
 }
 
-/** Chooses the store by the URL's scheme. Nothing is read yet. */
+async function openWeb(location: string, opening: Opening): Promise<Place> {
+  if (!URL.canParse(location)) throw invalidUrl(location);
+  const url = new URL(location);
+  const [hubLink, driveLink] = [parseHubLink(url), parseDriveLink(url)];
+  if (hubLink) return (await hub()).openHub(hubLink, opening);
+  if (driveLink) return (await drive()).openDrive(driveLink, opening);
+  if (url.protocol === 'https:' && AZURE_HOST.test(url.host)) {
+    return (await azure()).openAzureUrl(url, opening);
+  }
+
+  const [folder, last] = splitKey(url.pathname);
+  const fileName = last !== '' && opening.isFile(unescape(last)) ? unescape(last) : undefined;
+  url.pathname = fileName === undefined && last !== '' ? `${url.pathname}/` : folder;
+  const WebStore = url.protocol.startsWith('ws')
+    ? (await import('./websocket-store.js')).WebSocketStore
+    : (await import('./http-store.js')).HttpStore;
+  return { store: new WebStore(url, opening.context.settings), fileName };
+}
+
+async function openPlace(location: string, opening: Opening): Promise<Place> {
+  const [, written, path = ''] = SCHEME.exec(location) ?? [];
+  if (written === undefined) return openPath(location, opening);
+  const scheme = written.toLowerCase();
+  if (scheme === 'file') return openPath(pathOf(location), opening);
+  if (/^(http|ws)s?$/.test(scheme)) return openWeb(location, opening);
+  const open = SERVICES.get(scheme);
+  if (open) return open(path, opening);
+
+  const alias = await findAlias(written);
+  if (alias === undefined) {
+    const known = [...SERVICES.keys(), 'file', 'http', 'https'].map((name) => `${name}://`);
+    const message = `Rex cannot read ${scheme}:// URLs. Give a path, an alias, or one of ${known.join(', ')}.`;
+    throw new RexError('REX_UNSUPPORTED', message);
+  }
+  const endpoint = alias.slice('s3://'.length, -1);
+  return (await s3()).openS3(path, opening, { name: written, endpoint });
+}
+
+/** Chooses the store by the URL. Only Google Drive, whose links hold no names, is asked anything yet. */
 export async function openLocation(
   location: string,
   isFile: IsFile,
   context: StorageContext,
+  signal?: AbortSignal,
 ): Promise<Location> {
-  const scheme = SCHEME.exec(location)?.[1]?.toLowerCase();
-  if (scheme === undefined) return openPath(location, isFile, context);
-  if (!['file', 'http', 'https', 'ws', 'wss'].includes(scheme)) {
-    const message = `Rex cannot read ${scheme}:// URLs. Give a path, or a file://, http:// or https:// URL.`;
-    throw new RexError('REX_UNSUPPORTED', message);
-  }
-  if (!URL.canParse(location)) throw invalidUrl(location);
-  const url = new URL(location);
-  if (scheme !== 'file') return openRemote(url, isFile, context);
-
-  let path: string;
-  try {
-    path = fileURLToPath(url);
-  } catch {
-    throw invalidUrl(location);
-  }
-  return openPath(path, isFile, context);
+  const { store, fileName } = await openPlace(location, { isFile, context, signal });
+  return { folder: new Folder(store, context), fileName };
 }

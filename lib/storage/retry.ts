@@ -1,12 +1,14 @@
 import { sleep } from '../core/async.js';
-import type { RexError } from '../core/errors.js';
-import type { Settings } from '../core/settings.js';
-import { TransientError } from './store.js';
+import { RexError } from '../core/errors.js';
+import type { StorageContext, StorageSettings } from './context.js';
+import { type Retry, TransientError } from './store.js';
 
 const LONGEST_RETRY_AFTER_MS = 300_000;
+// What is wrong this often is wrong at its source.
+const MOST_DAMAGED_ATTEMPTS = 3;
 
-export interface RetryOptions {
-  readonly settings: Settings['storage'];
+interface RetryOptions {
+  readonly settings: StorageSettings;
   readonly signal: AbortSignal | undefined;
   /** A count that grows as the work advances. An attempt that advanced it is not held against it. */
   readonly progress?: (() => number) | undefined;
@@ -38,4 +40,47 @@ export async function withRetries<T>(attempt: () => Promise<T>, options: RetryOp
       await sleep(waitMs, signal);
     }
   }
+}
+
+/** For a request that the link or the service may fail. */
+export function retrying(
+  { settings, traffic, logger }: StorageContext,
+  signal: AbortSignal | undefined,
+  progress?: () => number,
+): Retry {
+  return (attempt) =>
+    withRetries(attempt, {
+      settings,
+      signal,
+      progress,
+      giveUp(cause, attempts) {
+        const advice = 'Check the server and the link, or raise storage.retryMaxAttempts.';
+        const message = `${cause.message}; gave up after attempt ${attempts}. ${advice}`;
+        return new RexError(cause.code, message, { cause, url: cause.url, status: cause.status });
+      },
+      onRetry(error, waitMs) {
+        traffic.retries++;
+        if (error.throttleMs !== undefined) traffic.throttles++;
+        logger.warn(`${error.message}; trying again in ${Math.round(waitMs)} ms.`);
+      },
+    });
+}
+
+/** For a read whose bytes may prove to be damaged. `advice` is for when they always are. */
+export function retryingDamage(
+  { settings, traffic, logger }: StorageContext,
+  signal: AbortSignal | undefined,
+  advice: string,
+): Retry {
+  const retryMaxAttempts = Math.min(settings.retryMaxAttempts, MOST_DAMAGED_ATTEMPTS);
+  return (attempt) =>
+    withRetries(attempt, {
+      settings: { ...settings, retryMaxAttempts },
+      signal,
+      giveUp: (cause) => new RexError('REX_BAD_FILE', `${cause.message}. ${advice}`, { cause }),
+      onRetry(error) {
+        traffic.retries++;
+        logger.warn(`${error.message}; fetching it again.`);
+      },
+    });
 }

@@ -46,6 +46,11 @@ export class ScatterSink implements Sink {
       this.#position = 0;
     }
   }
+
+  filledParts(): Uint8Array[] {
+    const current = this.#targets[this.#index]?.subarray(0, this.#position) ?? NO_SPACE;
+    return [...this.#targets.slice(0, this.#index), current];
+  }
 }
 
 /** Collects bytes whose number is not known beforehand. */

@@ -1,15 +1,42 @@
-import { RexError } from '../core/errors.js';
+// What a service must do to be a store. Whatever can be written once for all of them is in `Folder`.
+import { codeOf, RexError, type RexErrorOptions } from '../core/errors.js';
+import type { Checksum } from './checksums.js';
+import type { StorageContext } from './context.js';
+import type { IsFile } from './keys.js';
 
 export interface ByteRange {
   readonly offset: number;
   readonly length: number;
 }
 
+/** What a response says of the whole file, whichever part of it the response holds. */
 export interface FileInfo {
-  /** The whole file's size. Only a read without a range may leave it unknown. */
+  /** Only a read without a range may leave it unknown. */
   readonly size: number | undefined;
   /** Changes whenever the content does, if the store can tell. */
   readonly version: string | undefined;
+  readonly checksum?: Checksum | undefined;
+  /** Set if the bytes are compressed. Size, checksum and ranges are of the compressed bytes. */
+  readonly contentEncoding?: string | undefined;
+}
+
+/** What object stores keep beside a file. Other stores drop it. */
+export interface Attributes {
+  readonly contentType?: string | undefined;
+  readonly contentEncoding?: string | undefined;
+  readonly cacheControl?: string | undefined;
+  readonly storageClass?: string | undefined;
+}
+
+export interface FileStat extends FileInfo, Attributes {
+  readonly size: number;
+  readonly modified: Date | undefined;
+}
+
+export interface FileEntry {
+  readonly key: string;
+  readonly size: number;
+  readonly modified: Date | undefined;
 }
 
 /** Where bytes go as they arrive, so that a store can put them in their final place. */
@@ -23,24 +50,133 @@ export interface Sink {
 export interface GetRequest {
   readonly range?: ByteRange | undefined;
   readonly signal?: AbortSignal | undefined;
-  /** Called once, before any byte is delivered. Throwing refuses the file. */
+  /**
+   * Called once, before any byte is delivered. Throwing refuses the file. It need not be called if
+   * the file ends before the range starts.
+   */
   readonly accept: (info: FileInfo) => Sink;
 }
 
-/** One service, rooted at one folder. Retries, resuming and version checks live in `Folder`. */
+export interface ListRequest {
+  readonly prefix: string;
+  readonly shallow: boolean;
+  /** The `next` of the page before. */
+  readonly cursor: string | undefined;
+  readonly pageSize: number;
+  readonly signal: AbortSignal | undefined;
+}
+
+/**
+ * It may be empty, and need not be last. A store with real folders may always answer with all that
+ * is directly in the folder where the prefix ends.
+ */
+export interface Page {
+  readonly files: readonly FileEntry[];
+  /** Keys that end in a slash, and whose files are on none of these pages. */
+  readonly folders: readonly string[];
+  readonly next: string | undefined;
+}
+
+export interface PutRequest extends Attributes {
+  readonly signal?: AbortSignal | undefined;
+}
+
+export interface UploadRequest extends PutRequest {
+  /** The whole file's, if it is known. */
+  readonly size: number | undefined;
+  /** Above this known size, GCS takes parts side by side. */
+  readonly compositeThreshold?: number | undefined;
+}
+
+export interface Whole {
+  readonly size: number;
+  /** Set if the upload names an algorithm. */
+  readonly checksum: Checksum | undefined;
+}
+
+export interface Part {
+  readonly index: number;
+  readonly offset: number;
+  readonly bytes: Uint8Array;
+  /** Set on the last part. */
+  readonly whole: Whole | undefined;
+}
+
+/** For work of several requests, each of which is to be tried again by itself. */
+export type Retry = <T>(attempt: () => Promise<T>) => Promise<T>;
+
+/** A write in parts of one size, a multiple of 5 MiB. Until it is finished, the old file stands. */
+export interface Upload {
+  /** How many parts may be under way at once. */
+  readonly concurrency: number;
+  /** Which checksum it needs of the whole. */
+  readonly algorithm?: Checksum['algorithm'];
+  /** One attempt. */
+  send(part: Part): Promise<void>;
+  finish?(retry: Retry, whole: Whole): Promise<void>;
+  /** Removes what is left of the parts. It ignores the request's signal. */
+  cleanUp?(retry: Retry, isFinished: boolean): Promise<void>;
+}
+
+export interface CopyRequest {
+  readonly store: Store;
+  readonly key: string;
+  readonly stat: FileStat;
+  readonly partBytes: number | undefined;
+  readonly signal: AbortSignal | undefined;
+  readonly retry: Retry;
+}
+
+export interface SignedUrl {
+  readonly url: string;
+  /** Unset if it does not expire, or if the service does not say when. */
+  readonly expires: Date | undefined;
+}
+
+/**
+ * One service, rooted at one folder. A method makes one attempt, unless it is given a `Retry`. A
+ * write leaves either the old content or all of the new.
+ */
 export interface Store {
+  /** Set if a response does not tell which version it is from, so that only `stat` can. */
+  readonly hasBlindReads?: boolean;
+  /** Set if an upload must state its size at the start. */
+  readonly needsUploadSize?: boolean;
+  readonly mostParts?: number;
+
   /** A file's address for messages, without credentials. */
   describe(key: string): string;
   /**
-   * One attempt. It delivers bytes in order from the range's start, and may end early. Once it has
-   * settled, it never touches the sink again.
+   * Delivers bytes in order from the range's start, and may end early. Once it has settled, it never
+   * touches the sink again.
    */
   get(key: string, request: GetRequest): Promise<void>;
-  /** One attempt. The file holds either its old content or all of the new. */
-  put?(key: string, bytes: Uint8Array, signal?: AbortSignal): Promise<void>;
-  /** One attempt. A file that is not there is no error. */
+  stat(key: string, signal?: AbortSignal): Promise<FileStat>;
+  list?(request: ListRequest): Promise<Page>;
+  put?(key: string, bytes: Uint8Array, request: PutRequest): Promise<void>;
+  /** For a store that has no uploads in parts. */
+  putStream?(key: string, chunks: AsyncIterable<Uint8Array>, request: PutRequest): Promise<void>;
+  startUpload?(key: string, request: UploadRequest): Promise<Upload>;
+  /** A file that is not there is no error. */
   delete?(key: string, signal?: AbortSignal): Promise<void>;
+  /** Gives false, with nothing done, if the service cannot do this copy by itself. */
+  copy?(key: string, source: CopyRequest): Promise<boolean>;
+  /** An address from which anyone can read the file. */
+  signUrl?(key: string, seconds: number, signal?: AbortSignal): Promise<SignedUrl>;
   close(): Promise<void>;
+}
+
+/** What a service's module is given, beside the URL, to open a store. */
+export interface Opening {
+  readonly isFile: IsFile;
+  readonly context: StorageContext;
+  readonly signal: AbortSignal | undefined;
+}
+
+/** A store, and the file in it if the location named one. */
+export interface Place {
+  readonly store: Store;
+  readonly fileName: string | undefined;
 }
 
 /** A failure that another attempt may not meet. */
@@ -48,8 +184,33 @@ export class TransientError extends RexError {
   /** Set if the store asked for less traffic: how long it wants Rex to wait, at least. */
   readonly throttleMs: number | undefined;
 
-  constructor(message: string, options?: ErrorOptions & { throttleMs?: number | undefined }) {
+  constructor(message: string, options?: RexErrorOptions & { throttleMs?: number | undefined }) {
     super('REX_STORAGE', message, options);
     this.throttleMs = options?.throttleMs;
   }
+}
+
+/** A bucket that may not be listed refuses a missing file just as it does a private one. */
+export class HiddenFileError extends RexError {}
+
+export function mayBeMissing(error: unknown): boolean {
+  return codeOf(error) === 'REX_NOT_FOUND' || error instanceof HiddenFileError;
+}
+
+export function isRefusal(error: unknown): boolean {
+  return codeOf(error) === 'REX_UNAUTHENTICATED' || codeOf(error) === 'REX_PERMISSION_DENIED';
+}
+
+/** Gives `undefined` in place of what does not exist. */
+export async function unlessNotFound<T>(work: Promise<T>): Promise<T | undefined> {
+  try {
+    return await work;
+  } catch (error) {
+    if (codeOf(error) === 'REX_NOT_FOUND') return undefined;
+    throw error;
+  }
+}
+
+export function notFound(address: string): RexError {
+  return new RexError('REX_NOT_FOUND', `${address} does not exist. Check the path.`);
 }

@@ -7,8 +7,8 @@ import { RexError } from '../core/errors.js';
 import type { Settings } from '../core/settings.js';
 import { statusError } from './http-response.js';
 import { authorizationFor, networkError } from './network.js';
-import { pour } from './sinks.js';
-import type { GetRequest, Store } from './store.js';
+import { pour, ScatterSink } from './sinks.js';
+import type { FileStat, GetRequest, Store } from './store.js';
 import { frameData, MOST_MESSAGE_BYTES, STREAM_PATH } from './websocket-frames.js';
 
 /** Carries one request at a time. While it is idle, it does not keep the process alive. */
@@ -104,7 +104,10 @@ export class WebSocketStore implements Store {
     } catch (error) {
       connection.close();
       signal?.throwIfAborted();
-      throw networkError(error, address, this.#hasAnswered);
+      throw networkError(error, address, {
+        origin: this.base.origin,
+        hasAnswered: this.#hasAnswered,
+      });
     }
     this.#hasAnswered = true;
     this.#idle.push(connection);
@@ -115,6 +118,13 @@ export class WebSocketStore implements Store {
     pour(wanted, accept({ size: data.length, version: undefined }));
   }
 
+  async stat(key: string, signal?: AbortSignal): Promise<FileStat> {
+    let size = 0;
+    const accept: GetRequest['accept'] = (info) => ((size = info.size ?? 0), new ScatterSink([]));
+    await this.get(key, { signal, accept });
+    return { size, version: undefined, modified: undefined };
+  }
+
   close(): Promise<void> {
     for (const connection of this.#idle.splice(0)) connection.close();
     return Promise.resolve();
@@ -122,13 +132,13 @@ export class WebSocketStore implements Store {
 
   #takeConnection(): Connection {
     for (let idle; (idle = this.#idle.pop());) if (idle.isOpen) return idle;
-    const { authToken, requestTimeoutSeconds } = this.settings;
+    const { requestTimeoutSeconds } = this.settings;
     const folder = this.describe('').replace(new RegExp(`${STREAM_PATH}/$`), '');
     const url = new URL(folder + STREAM_PATH + this.base.search);
     const timeout = Math.ceil(1000 * requestTimeoutSeconds);
     return new Connection(
       url,
-      authorizationFor(this.base, authToken),
+      authorizationFor(this.base, this.settings),
       timeout,
       `A file of ${folder}`,
     );

@@ -7,6 +7,18 @@ export const SCRATCH = realpathSync(mkdtempSync(join(tmpdir(), 'rex-test-')));
 /** Run, last first, after each test. */
 export const cleanups = [];
 
+/** Run after the last test. */
+export const lastCleanups = [];
+
+/** Starts something on first use, for all tests to share. */
+export function shared(start) {
+  let started;
+  return () => {
+    if (!started) lastCleanups.push(() => (started = undefined));
+    return (started ??= start());
+  };
+}
+
 export function disposeLater(resource) {
   cleanups.push(() => (resource[Symbol.asyncDispose] ?? resource[Symbol.dispose]).call(resource));
   return resource;

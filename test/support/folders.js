@@ -17,6 +17,16 @@ export async function openFolder(location, storage) {
   return { ...context, folder: disposeLater(folder) };
 }
 
+export async function collect(items) {
+  const all = [];
+  for await (const item of items) all.push(item);
+  return all;
+}
+
+export async function readText(folder, key) {
+  return Buffer.from(await folder.readFile(key, 1e6)).toString();
+}
+
 export async function readRange(file, offset, length, signal) {
   const target = Buffer.alloc(length);
   await file.read(offset, [target], signal);

@@ -1,22 +1,46 @@
 // Loaded by mocha before any test.
 import { rm } from 'node:fs/promises';
+import { join } from 'node:path';
 
-import { cleanups, SCRATCH } from './cleanup.js';
+import { cleanups, lastCleanups, SCRATCH } from './cleanup.js';
 
-// The developer's own settings must not reach the tests; only where libtorch is may.
+// The developer's own settings and credentials must not reach the tests; only where libtorch is may.
+const OWN = /^REX_(?!HOME$|LIBTORCH$|WARNINGS_AS_ERRORS$)|_PROXY$/i;
+const CLOUDS = /^(AWS|AZURE|GOOGLE|GCE|HF|HUGGING_FACE|ONEDRIVE|STORAGE_EMULATOR)_/i;
 for (const name of Object.keys(process.env)) {
-  if (/^REX_(?!HOME$|LIBTORCH$|WARNINGS_AS_ERRORS$)/.test(name)) delete process.env[name];
+  if (OWN.test(name) || CLOUDS.test(name)) delete process.env[name];
 }
+const NOWHERE = join(SCRATCH, 'nowhere');
+// Nothing listens there, so a request for any other host, a metadata service included, ends at once.
+const DEAD_END = '127.0.0.1:1';
 Object.assign(process.env, {
+  AWS_CONFIG_FILE: NOWHERE,
   AWS_EC2_METADATA_DISABLED: 'true',
+  AWS_SHARED_CREDENTIALS_FILE: NOWHERE,
+  AZURE_CONFIG_DIR: NOWHERE,
+  AZURE_TOKEN_CREDENTIALS: 'EnvironmentCredential',
+  CLOUD_FILES_DIR: NOWHERE,
+  CLOUD_VOLUME_DIR: NOWHERE,
+  CLOUDSDK_CONFIG: NOWHERE,
+  GCE_METADATA_HOST: DEAD_END,
   METADATA_SERVER_DETECTION: 'none',
+  HF_HOME: NOWHERE,
+  HF_HUB_DISABLE_TELEMETRY: '1',
   HF_HUB_OFFLINE: '1',
+  HTTP_PROXY: `http://${DEAD_END}`,
+  HTTPS_PROXY: `http://${DEAD_END}`,
+  NO_PROXY: '127.0.0.1,localhost',
   PIP_NO_INDEX: '1',
 });
 
+async function runAll(list) {
+  while (list.length > 0) await list.pop()();
+}
+
 export const mochaHooks = {
-  async afterEach() {
-    while (cleanups.length > 0) await cleanups.pop()();
+  afterEach: () => runAll(cleanups),
+  async afterAll() {
+    await runAll(lastCleanups);
+    await rm(SCRATCH, { recursive: true, force: true });
   },
-  afterAll: () => rm(SCRATCH, { recursive: true, force: true }),
 };

@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
+import { certificate } from './certificate.js';
 import { scratchFolder } from './cleanup.js';
 import { startProgram, waitFor } from './processes.js';
 import { freePort } from './server.js';
@@ -11,20 +12,13 @@ const NGINX = ['nginx', '/usr/sbin/nginx'].find((path) => spawnSync(path, ['-v']
 /** Like `it`. Without nginx the test is skipped, except in CI, where it fails. */
 export const itWithNginx = (...args) => (NGINX || process.env.CI ? it : it.skip)(...args);
 
-function selfSignedCertificate(folder) {
-  const args =
-    'req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=test -keyout key.pem -out cert.pem';
-  spawnSync('openssl', [...args.split(' '), '-addext', 'subjectAltName=IP:127.0.0.1'], {
-    cwd: folder,
-  });
-  return ' ssl; ssl_certificate cert.pem; ssl_certificate_key key.pem';
-}
-
 export async function startNginx(root, { tls = false } = {}) {
   if (!NGINX) throw new Error('nginx is not installed.');
   const [folder, port] = [scratchFolder(), await freePort()];
   const template = readFileSync(new URL('nginx.conf', import.meta.url), 'utf8');
-  const listen = port + (tls ? selfSignedCertificate(folder) : '');
+  const { certPath, keyPath } = tls ? certificate() : {};
+  const listen =
+    port + (tls ? ` ssl; ssl_certificate ${certPath}; ssl_certificate_key ${keyPath}` : '');
   writeFileSync(
     join(folder, 'nginx.conf'),
     template.replace('@LISTEN@', listen).replace('@ROOT@', root),
@@ -34,7 +28,7 @@ export async function startNginx(root, { tls = false } = {}) {
 
   return {
     url: `${tls ? 'https' : 'http'}://127.0.0.1:${port}`,
-    certificate: join(folder, 'cert.pem'),
+    certificate: certPath,
     bytesSent: () =>
       readFileSync(join(folder, 'access.log'), 'utf8')
         .split('\n')

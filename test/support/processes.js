@@ -9,7 +9,11 @@ import { ROOT } from './references.js';
 export const REX = join(ROOT, 'bin', 'rex.js');
 
 /** Killed after the test if it is still running. `exited` gives `{ code, signal, stdout, stderr }`. */
-export function startProgram(program, args, { env, input = '', cwd = ROOT } = {}) {
+export function startProgram(
+  program,
+  args,
+  { env, input = '', cwd = ROOT, until = cleanups } = {},
+) {
   const child = spawn(program, args, { env: { ...process.env, ...env }, cwd });
   const output = { stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) {
@@ -17,7 +21,7 @@ export function startProgram(program, args, { env, input = '', cwd = ROOT } = {}
   }
   child.stdin.on('error', () => {}).end(input);
   const exited = once(child, 'close').then(([code, signal]) => ({ code, signal, ...output }));
-  cleanups.push(() => (child.kill('SIGKILL'), exited));
+  until.push(() => (child.kill('SIGKILL'), exited));
   return { child, output, exited };
 }
 

@@ -1,12 +1,15 @@
 // A manifest is untrusted. It cannot reach outside its base URL, name a local base, or have the
-// user's token sent to an origin that the user did not name.
+// user's credentials sent to an origin that the user did not name.
 import { sha256Of } from '../../codecs/chunk-tasks.js';
 import { RexError } from '../../core/errors.js';
 import { Fields } from '../../core/fields.js';
 import { byteSize } from '../../core/tensor.js';
 import { decodeText, parseJson } from '../../core/text.js';
-import { checkKey, type Folder, type StorageContext } from '../../storage/folder.js';
+import type { StorageContext } from '../../storage/context.js';
+import type { Folder } from '../../storage/folder.js';
+import { checkKey } from '../../storage/keys.js';
 import { openLocation } from '../../storage/location.js';
+import { mayBeMissing } from '../../storage/store.js';
 import type { Checkpoint, ModelFiles, StoredGraph } from '../checkpoint.js';
 import { readingParts } from '../derived-files.js';
 import { indexOf } from '../tensor-index.js';
@@ -66,10 +69,12 @@ export function parseManifest(json: unknown, address: string): Manifest {
 
 async function openBase(
   { baseUrl: listed }: Manifest,
-  { location, folder, context }: ManifestPlace,
+  { location, folder, context, signal }: ManifestPlace,
 ): Promise<Folder> {
   const { settings, logger } = context;
-  let base = settings.baseUrl ?? listed ?? (isWebUrl(location) ? location : undefined);
+  const wantsSocket = settings.backendType === 'streaming_ws' || /^ws/i.test(location);
+  let base =
+    settings.baseUrl ?? listed ?? (wantsSocket && isWebUrl(location) ? location : undefined);
   if (base === undefined) return folder;
   if (settings.backendType === 'streaming_ws') base = base.replace(/^http/i, 'ws');
   if (!settings.enableStreaming) base = overHttp(base);
@@ -84,8 +89,8 @@ async function openBase(
   }
   const trusted = isNamedByUser
     ? context
-    : { ...context, settings: { ...settings, authToken: undefined } };
-  return (await openLocation(base, (name) => name.endsWith('.json'), trusted)).folder;
+    : { ...context, settings: { ...settings, anonymous: true } };
+  return (await openLocation(base, (name) => name.endsWith('.json'), trusted, signal)).folder;
 }
 
 /** Listed files are checked. If no config is listed, the user may put one beside the manifest. */
@@ -100,7 +105,7 @@ function listedFiles({ files }: Manifest, folder: Folder): ModelFiles {
       }
       const advice = 'Upload it again, or convert the model again.';
       const bytes = await folder.readFile(listed.path, maxBytes, signal).catch((cause: unknown) => {
-        if (!(cause instanceof RexError && cause.code === 'REX_NOT_FOUND')) throw cause;
+        if (!mayBeMissing(cause)) throw cause;
         throw new RexError(
           'REX_BAD_FILE',
           `${folder.describe(listed.path)} is missing, though the manifest lists it. ${advice}`,

@@ -1,0 +1,70 @@
+// Parts go up side by side as objects of their own, which the service then joins.
+import { randomUUID } from 'node:crypto';
+
+import { mapLimited } from '../../core/async.js';
+import { defined } from '../../core/errors.js';
+import type { Fields } from '../../core/fields.js';
+import { toBase64 } from '../checksums.js';
+import type { Part, PutRequest, Retry, Upload, Whole } from '../store.js';
+import { type GcsBucket, metadataOf } from './gcs-bucket.js';
+import { checkWritten } from './resumable-upload.js';
+
+const MOST_SOURCES = 32;
+
+export class CompositeUpload implements Upload {
+  readonly concurrency = 4;
+  readonly algorithm = 'crc32c';
+  readonly #id = randomUUID();
+  readonly #parts: string[] = [];
+  readonly #temporaries = new Set<string>();
+
+  constructor(
+    private readonly bucket: GcsBucket,
+    private readonly path: string,
+    private readonly request: PutRequest,
+  ) {}
+
+  async send({ index, bytes }: Part): Promise<void> {
+    const name = (this.#parts[index] ??= this.#newTemporary());
+    await this.bucket.put(name, bytes, { signal: this.request.signal });
+  }
+
+  async finish(retry: Retry, whole: Whole): Promise<void> {
+    let sources = this.#parts;
+    while (sources.length > MOST_SOURCES) {
+      const level = sources;
+      const groups = Array.from({ length: Math.ceil(level.length / MOST_SOURCES) }, (_, index) =>
+        level.slice(index * MOST_SOURCES, (index + 1) * MOST_SOURCES),
+      );
+      sources = await mapLimited(groups, this.concurrency, async (group) => {
+        const name = this.#newTemporary();
+        await retry(() => this.#compose(name, group, metadataOf({})));
+        return name;
+      });
+    }
+    const checksum = defined(whole.checksum);
+    const destination = { ...metadataOf(this.request), crc32c: toBase64(checksum) };
+    const composed = await retry(() => this.#compose(this.path, sources, destination));
+    checkWritten(this.bucket.describe(this.path), this.bucket.checksumIn(composed), checksum);
+  }
+
+  async cleanUp(retry: Retry): Promise<void> {
+    await mapLimited([...this.#temporaries], 16, (name) => retry(() => this.bucket.delete(name)));
+  }
+
+  #newTemporary(): string {
+    const name = `${this.path}.rex-${this.#id}-${this.#temporaries.size}.part`;
+    this.#temporaries.add(name);
+    return name;
+  }
+
+  #compose(path: string, sources: readonly string[], destination: object): Promise<Fields> {
+    return this.bucket.client.json({
+      ...this.bucket.objectRequest(path, '/compose'),
+      method: 'POST',
+      json: { sourceObjects: sources.map((name) => ({ name })), destination },
+      signal: this.request.signal,
+      isSlow: true,
+    });
+  }
+}

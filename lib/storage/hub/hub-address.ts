@@ -1,0 +1,59 @@
+import { unescape } from 'node:querystring';
+
+import { invalidUrl } from '../keys.js';
+import { endpointFrom, environment } from '../secrets.js';
+
+export interface HubAddress {
+  readonly endpoint: string;
+  readonly type: 'models' | 'datasets' | 'spaces';
+  readonly repository: string;
+  /** Unset for the main branch. */
+  readonly revision: string | undefined;
+  readonly path: string;
+}
+
+const HUB = 'https://huggingface.co';
+const TYPE = '(?:(?<type>models|datasets|spaces)/)?';
+const NAME = String.raw`\w[\w.-]*`;
+// A pull request's and a conversion's revisions have slashes that nobody escapes.
+const REVISION = String.raw`(?<revision>refs/(?:pr|convert)/[\w.-]+|[^/]+)`;
+const PATH = '(?:/(?<path>.*))?$';
+const HF_PATH = new RegExp(
+  `^${TYPE}(?<repository>${NAME}(?:/${NAME})?)(?:@${REVISION})?${PATH}`,
+  's',
+);
+const FILE_LINK = new RegExp(
+  `^${TYPE}(?<repository>${NAME}(?:/${NAME})??)/(?:tree|blob|resolve)/${REVISION}${PATH}`,
+  's',
+);
+const FRONT_PAGE = new RegExp(`^${TYPE}(?<repository>${NAME}/${NAME})/?$`);
+
+function hubEndpoint(): string {
+  return endpointFrom(environment('HF_ENDPOINT') ?? HUB, 'HF_ENDPOINT');
+}
+
+function addressOf(match: RegExpExecArray, endpoint: string): HubAddress {
+  const { type = 'models', repository = '', revision, path = '' } = match.groups ?? {};
+  const kind = type as HubAddress['type'];
+  return { endpoint, type: kind, repository, revision: revision && unescape(revision), path };
+}
+
+export function parseHubPath(text: string): HubAddress {
+  const match = HF_PATH.exec(text);
+  if (match) return addressOf(match, hubEndpoint());
+  // The @ of a revision is not that of a password.
+  throw invalidUrl(`hf://${text.replace(/@.*/s, '')}`, 'hf://org/name[@revision][/path]');
+}
+
+/** A repository's, folder's or file's page, or a download link, on the Hub or on `HF_ENDPOINT`. */
+export function parseHubLink(url: URL): HubAddress | undefined {
+  const isHub = /^https:\/\/((www\.)?huggingface|hf)\.co$/.test(url.origin);
+  const own = environment('HF_ENDPOINT')?.replace(/\/+$/, '');
+  const page = url.origin + url.pathname;
+  if (!isHub && (own === undefined || !page.startsWith(`${own}/`))) return undefined;
+  const endpoint = isHub ? HUB : hubEndpoint();
+  const route = page.slice((isHub ? url.origin : endpoint).length + 1);
+  const match = FILE_LINK.exec(route) ?? FRONT_PAGE.exec(route);
+  const address = match && addressOf(match, endpoint);
+  return address ? { ...address, path: unescape(address.path) } : undefined;
+}

@@ -1,0 +1,201 @@
+import { unescape } from 'node:querystring';
+
+import { sleep } from '../../core/async.js';
+import { RexError } from '../../core/errors.js';
+import { type Checksum, parseChecksum } from '../checksums.js';
+import type { StorageContext } from '../context.js';
+import { dateOf, header, type ResponseHead, statOf } from '../http-response.js';
+import { invalidUrl, splitFirst, splitPath } from '../keys.js';
+import {
+  type CopyRequest,
+  type FileStat,
+  type GetRequest,
+  type ListRequest,
+  type Opening,
+  type Page,
+  type Place,
+  type PutRequest,
+  type SignedUrl,
+  type Store,
+  unlessNotFound,
+  type Upload,
+} from '../store.js';
+import { cleanUp } from '../upload.js';
+import { Xml } from '../xml.js';
+import { findAzureEndpoint } from './azure-account.js';
+import { signBlobUrl } from './blob-sas.js';
+import { BlockUpload, putChecked } from './block-upload.js';
+import { blobHeaders, Container, type ContainerAddress } from './container.js';
+
+const COPY_SECONDS = 86_400;
+const LONGEST_POLL_MS = 5000;
+
+/** Of the whole blob. With a range, Content-MD5 would be that of the range. */
+function md5Of(head: ResponseHead): Checksum | undefined {
+  const name = head.status === 206 ? 'x-ms-blob-content-md5' : 'content-md5';
+  return parseChecksum('md5', header(head, name), 'base64');
+}
+
+class AzureStore implements Store {
+  readonly mostParts = 50_000;
+
+  constructor(
+    private readonly container: Container,
+    private readonly prefix: string,
+    private readonly context: StorageContext,
+  ) {}
+
+  describe(key: string): string {
+    return this.container.describe(this.prefix + key);
+  }
+
+  get(key: string, request: GetRequest): Promise<void> {
+    const { container } = this;
+    return container.client.download(container.request(this.prefix + key), request, (head) => ({
+      checksum: md5Of(head),
+    }));
+  }
+
+  async stat(key: string, signal?: AbortSignal): Promise<FileStat> {
+    const head = await this.#head(key, signal);
+    const storageClass = header(head, 'x-ms-access-tier');
+    return { ...statOf(head, this.describe(key)), checksum: md5Of(head), storageClass };
+  }
+
+  async list({ prefix, shallow, cursor, pageSize, signal }: ListRequest): Promise<Page> {
+    const subject = this.describe(prefix);
+    const request = this.container.request('', {
+      restype: 'container',
+      comp: 'list',
+      // Microsoft's signer leaves out a parameter that is empty, and the service does not.
+      prefix: this.prefix + prefix || undefined,
+      delimiter: shallow ? '/' : undefined,
+      maxresults: pageSize,
+      marker: cursor,
+    });
+    const reply = await this.container.client.send({ ...request, subject, signal });
+    const result = Xml.require(reply, 'EnumerationResults', subject);
+    const all = (name: string): Xml[] => result.all('Blobs').flatMap((blobs) => blobs.all(name));
+    const keyOf = (item: Xml): string => {
+      const name = item.text('Name') ?? '';
+      const isEncoded = item.all('Name')[0]?.attribute('Encoded') === 'true';
+      return (isEncoded ? unescape(name) : name).slice(this.prefix.length);
+    };
+    return {
+      files: all('Blob')
+        // An account with a hierarchical namespace lists its folders as blobs.
+        .filter((blob) => blob.text('Properties', 'ResourceType') !== 'directory')
+        .map((blob) => ({
+          key: keyOf(blob),
+          size: Number(blob.text('Properties', 'Content-Length') ?? 0),
+          modified: dateOf(blob.text('Properties', 'Last-Modified')),
+        })),
+      folders: all('BlobPrefix').map(keyOf),
+      next: result.text('NextMarker'),
+    };
+  }
+
+  put(key: string, bytes: Uint8Array, put: PutRequest): Promise<void> {
+    const headers = { ...blobHeaders(put), 'x-ms-blob-type': 'BlockBlob' };
+    const request = this.container.request(this.prefix + key, {}, headers);
+    return putChecked(this.container, { ...request, signal: put.signal }, bytes);
+  }
+
+  startUpload(key: string, request: PutRequest): Promise<Upload> {
+    return Promise.resolve(new BlockUpload(this.container, this.prefix + key, request));
+  }
+
+  async delete(key: string, signal?: AbortSignal): Promise<void> {
+    const request = this.container.request(this.prefix + key);
+    await unlessNotFound(this.container.client.send({ ...request, method: 'DELETE', signal }));
+  }
+
+  async copy(key: string, source: CopyRequest): Promise<boolean> {
+    const { store, stat, signal, retry } = source;
+    if (!(store instanceof AzureStore)) return false;
+    // Azure empties the destination as a copy begins, so a failure would lose what was there.
+    if (await unlessNotFound(retry(() => this.stat(key, signal)))) return false;
+    const headers = {
+      'x-ms-copy-source': await retry(() =>
+        store.#sourceUrl(source.key, this.container.address, signal),
+      ),
+      'x-ms-source-if-match': stat.version,
+    };
+    const request = this.container.request(this.prefix + key, {}, headers);
+    const { client } = this.container;
+    let head: ResponseHead = await retry(() => client.send({ ...request, method: 'PUT', signal }));
+    try {
+      for (let wait = 50; header(head, 'x-ms-copy-status') === 'pending'; wait *= 2) {
+        await sleep(Math.min(wait, LONGEST_POLL_MS), signal);
+        head = await retry(() => this.#head(key, signal));
+      }
+      if (header(head, 'x-ms-copy-status') === 'success') return true;
+      const reason = header(head, 'x-ms-copy-status-description') ?? 'it was cancelled';
+      throw new RexError(
+        'REX_STORAGE',
+        `The copy to ${request.subject} failed (${reason}). Try it again.`,
+      );
+    } catch (error) {
+      await cleanUp(request.subject, this.context, async (again) => {
+        const query = { comp: 'copy', copyid: header(head, 'x-ms-copy-id') };
+        const abort = this.container.request(this.prefix + key, query, {
+          'x-ms-copy-action': 'abort',
+        });
+        await again(() => client.send({ ...abort, method: 'PUT', accepts: [404, 409] }));
+        await again(() => this.delete(key));
+      });
+      throw error;
+    }
+  }
+
+  signUrl(key: string, seconds: number, signal?: AbortSignal): Promise<SignedUrl> {
+    return signBlobUrl(this.container, this.prefix + key, seconds, signal);
+  }
+
+  close(): Promise<void> {
+    return this.container.client.close();
+  }
+
+  #head(key: string, signal: AbortSignal | undefined): Promise<ResponseHead> {
+    const request = this.container.request(this.prefix + key);
+    return this.container.client.send({ ...request, method: 'HEAD', signal });
+  }
+
+  /** Within an account, the request's own key or token lets the service read the source too. */
+  async #sourceUrl(key: string, to: ContainerAddress, signal?: AbortSignal): Promise<string> {
+    const { container } = this;
+    const isSas = (await container.login.credentials(signal))?.kind === 'sas';
+    const isWithin = !isSas && container.address.endpoint === to.endpoint;
+    if (isWithin) return container.urlOf(this.prefix + key);
+    return (await this.signUrl(key, COPY_SECONDS, signal)).url;
+  }
+}
+
+function open(
+  address: Omit<ContainerAddress, 'name'>,
+  path: string,
+  { isFile, context }: Opening,
+): Place {
+  const [name, inside] = splitFirst(path);
+  if (!/^\$?[a-z\d][a-z\d-]*$/.test(name)) {
+    throw invalidUrl(`az://${address.account}/${path}`, 'az://account/container/path');
+  }
+  const { prefix, fileName } = splitPath(inside, isFile);
+  const container = new Container({ ...address, name }, context.settings);
+  return { store: new AzureStore(container, prefix, context), fileName };
+}
+
+/** `account/container/path`, where a `?` starts a SAS only if a signature follows it. */
+export function openAzurePath(text: string, opening: Opening): Place {
+  const [, location = text, sas] = /^(.*)\?((?:[^?]*&)?sig=[^?]*)$/s.exec(text) ?? [];
+  const [account, path] = splitFirst(location);
+  if (!/^[a-z\d]+$/.test(account)) throw invalidUrl(`az://${text}`, 'az://account/container/path');
+  return open({ account, endpoint: findAzureEndpoint(account), sas }, path, opening);
+}
+
+export function openAzureUrl(url: URL, opening: Opening): Place {
+  const [account = ''] = url.hostname.split('.');
+  // A query with no signature, such as a version's id, still goes with every request.
+  const sas = url.search === '' ? undefined : url.search;
+  return open({ account, endpoint: url.origin, sas }, unescape(url.pathname.slice(1)), opening);
+}

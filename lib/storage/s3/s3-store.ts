@@ -1,0 +1,187 @@
+import { unescape } from 'node:querystring';
+
+import { mapLimited } from '../../core/async.js';
+import { MiB } from '../../core/sizes.js';
+import type { Headers } from '../connections.js';
+import type { StorageContext } from '../context.js';
+import { unexpectedReply } from '../http-client.js';
+import { dateOf, header, statOf } from '../http-response.js';
+import { escapePath, invalidUrl, splitFirst, splitPath } from '../keys.js';
+import type {
+  CopyRequest,
+  FileStat,
+  GetRequest,
+  ListRequest,
+  Opening,
+  Page,
+  Place,
+  PutRequest,
+  SignedUrl,
+  Store,
+  Upload,
+} from '../store.js';
+import { cleanUp, partBytesFor } from '../upload.js';
+import { Xml } from '../xml.js';
+import { findAwsSettings } from './aws-config.js';
+import { attributeHeaders, Bucket, md5Of } from './bucket.js';
+import { Multipart, putChecked } from './multipart.js';
+
+// One request may copy 5 GB, but parts go side by side.
+const COPY_PART_BYTES = 500 * MiB;
+
+class S3Store implements Store {
+  readonly mostParts = 10_000;
+
+  constructor(
+    private readonly bucket: Bucket,
+    private readonly prefix: string,
+    private readonly context: StorageContext,
+  ) {}
+
+  describe(key: string): string {
+    return this.bucket.address.label + this.prefix + key;
+  }
+
+  get(key: string, request: GetRequest): Promise<void> {
+    return this.bucket.client.download(this.bucket.request(this.prefix + key), request, (head) => ({
+      checksum: md5Of(head),
+    }));
+  }
+
+  async stat(key: string, signal?: AbortSignal): Promise<FileStat> {
+    const request = this.bucket.request(this.prefix + key);
+    const reply = await this.bucket.client.send({ ...request, method: 'HEAD', signal });
+    return {
+      ...statOf(reply, request.subject),
+      checksum: md5Of(reply),
+      storageClass: header(reply, 'x-amz-storage-class') ?? 'STANDARD',
+    };
+  }
+
+  async list({ prefix, shallow, cursor, pageSize, signal }: ListRequest): Promise<Page> {
+    const subject = this.describe(prefix);
+    const request = this.bucket.request('', {
+      'list-type': 2,
+      // XML cannot hold every character that a key can.
+      'encoding-type': 'url',
+      prefix: this.prefix + prefix,
+      delimiter: shallow ? '/' : undefined,
+      'max-keys': pageSize,
+      'continuation-token': cursor,
+    });
+    const reply = await this.bucket.client.send({ ...request, subject, signal });
+    const result = Xml.require(reply, 'ListBucketResult', subject);
+    const isEncoded = result.text('EncodingType') === 'url';
+    const keyOf = (name = ''): string =>
+      (isEncoded ? unescape(name.replaceAll('+', ' ')) : name).slice(this.prefix.length);
+    const isTruncated = result.text('IsTruncated') === 'true';
+    const next = isTruncated ? result.text('NextContinuationToken') : undefined;
+    if (isTruncated && next === undefined) throw unexpectedReply(subject, 'a ListObjectsV2 page');
+    return {
+      files: result.all('Contents').map((file) => ({
+        key: keyOf(file.text('Key')),
+        size: Number(file.text('Size') ?? 0),
+        modified: dateOf(file.text('LastModified')),
+      })),
+      folders: result.all('CommonPrefixes').map((folder) => keyOf(folder.text('Prefix'))),
+      next,
+    };
+  }
+
+  async put(key: string, bytes: Uint8Array, put: PutRequest): Promise<void> {
+    const request = this.bucket.request(this.prefix + key, {}, attributeHeaders(put));
+    await putChecked(this.bucket, { ...request, signal: put.signal }, bytes);
+  }
+
+  startUpload(key: string, request: PutRequest): Promise<Upload> {
+    return Multipart.start(this.bucket, this.prefix + key, request);
+  }
+
+  async delete(key: string, signal?: AbortSignal): Promise<void> {
+    const request = this.bucket.request(this.prefix + key);
+    await this.bucket.client.send({ ...request, method: 'DELETE', accepts: [404], signal });
+  }
+
+  async copy(key: string, source: CopyRequest): Promise<boolean> {
+    const { store, stat, signal, retry } = source;
+    if (!(store instanceof S3Store)) return false;
+    if (store.bucket.address.endpoint !== this.bucket.address.endpoint) return false;
+    const headers = {
+      'x-amz-copy-source': `/${store.bucket.address.name}/${escapePath(store.prefix + source.key)}`,
+      'x-amz-copy-source-if-match': stat.version,
+    };
+    const partBytes = partBytesFor(stat.size, source.partBytes ?? COPY_PART_BYTES, this.mostParts);
+    if (stat.size > partBytes) await this.#copyInParts(key, source, headers, partBytes);
+    else {
+      const request = {
+        ...this.bucket.request(this.prefix + key, {}, headers),
+        signal,
+        isSlow: true,
+      };
+      const reply = await retry(() => this.bucket.client.send({ ...request, method: 'PUT' }));
+      Xml.require(reply, 'CopyObjectResult', request.subject);
+    }
+    return true;
+  }
+
+  async signUrl(key: string, seconds: number, signal?: AbortSignal): Promise<SignedUrl> {
+    // The signature names the region, which only an answer can tell.
+    await this.stat(key, signal);
+    const { bucket } = this;
+    const url = new URL(`${bucket.base()}/${escapePath(this.prefix + key)}`);
+    const credentials = await bucket.login.credentials(signal);
+    if (!credentials) return { url: url.href, expires: undefined };
+    if (bucket.isRequesterPaying) url.search = 'x-amz-request-payer=requester';
+    return bucket.login.guard(() => credentials.presign(url, seconds), signal);
+  }
+
+  close(): Promise<void> {
+    return this.bucket.client.close();
+  }
+
+  async #copyInParts(
+    key: string,
+    { stat, signal, retry }: CopyRequest,
+    headers: Headers,
+    partBytes: number,
+  ): Promise<void> {
+    const attributes = { ...stat, storageClass: undefined, signal };
+    const upload = await retry(() => Multipart.start(this.bucket, this.prefix + key, attributes));
+    try {
+      const indices = Array.from({ length: Math.ceil(stat.size / partBytes) }, (_, index) => index);
+      await mapLimited(indices, upload.concurrency, (index) => {
+        const last = Math.min(stat.size, (index + 1) * partBytes) - 1;
+        const range = { 'x-amz-copy-source-range': `bytes=${index * partBytes}-${last}` };
+        return retry(() => upload.copy(index, { ...headers, ...range }));
+      });
+      await upload.finish(retry);
+    } catch (error) {
+      await cleanUp(this.describe(key), this.context, (again) => upload.cleanUp(again, false));
+      throw error;
+    }
+  }
+}
+
+/** `path` is `bucket/key`, after `https://host/` unless an alias names the endpoint. */
+export async function openS3(
+  path: string,
+  { isFile, context }: Opening,
+  alias?: { readonly name: string; readonly endpoint: string },
+): Promise<Place> {
+  const full = alias ? `${alias.endpoint}/${path}` : path;
+  const [, host, rest = ''] = /^(https?:\/\/[^/]*\/?)?(.*)$/is.exec(full) ?? [];
+  const [name, inside] = splitFirst(rest);
+  if (!/^\w[\w.-]*$/.test(name) || (host !== undefined && !URL.canParse(host))) {
+    throw invalidUrl(
+      `${alias?.name ?? 's3'}://${path}`,
+      's3://bucket/key or s3://https://host/bucket/key',
+    );
+  }
+  const { prefix, fileName } = splitPath(inside, isFile);
+  const service = alias?.name ?? 'aws';
+  const { region, endpoint } = await findAwsSettings(service, name);
+  const origin = host === undefined ? undefined : new URL(host).origin;
+  const label = `s3://${origin === undefined ? '' : `${origin}/`}${name}/`;
+  const address = { name, endpoint: origin ?? endpoint, region, service, label };
+  return { store: new S3Store(new Bucket(address, context.settings), prefix, context), fileName };
+}

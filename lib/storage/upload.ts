@@ -1,0 +1,223 @@
+// Writing to any store, in bounded memory, so that a failure leaves the old file and no parts.
+import { createReadStream } from 'node:fs';
+import { mkdtemp, rm, stat, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+
+import { abortable, anySignal } from '../core/async.js';
+import { messageOf, RexError } from '../core/errors.js';
+import { formatSize, MiB } from '../core/sizes.js';
+import { startDigest } from './checksums.js';
+import type { StorageContext } from './context.js';
+import { retrying } from './retry.js';
+import {
+  type Retry,
+  type Store,
+  TransientError,
+  type Upload,
+  type UploadRequest,
+} from './store.js';
+
+export type Content = Uint8Array | AsyncIterable<Uint8Array>;
+
+export interface WriteOptions extends Partial<UploadRequest> {
+  /** Rounded up to a multiple of 5 MiB. */
+  readonly partBytes?: number | undefined;
+}
+
+interface Piece {
+  readonly bytes: Uint8Array;
+  readonly isLast: boolean;
+}
+
+// S3's smallest part, and a multiple of what Google (256 KiB) and OneDrive (320 KiB) require.
+const PART_UNIT = 5 * MiB;
+const CLEAN_UP_ATTEMPTS = 3;
+
+export function readOnly(address: string): RexError {
+  return new RexError('REX_UNSUPPORTED', `${address} can only be read.`);
+}
+
+export function partBytesFor(size: number, wanted: number, mostParts = Infinity): number {
+  return Math.ceil(Math.max(wanted, size / mostParts, 1) / PART_UNIT) * PART_UNIT;
+}
+
+/** Ends in an error if the signal fires while the source is silent, or if the size is not as said. */
+async function* watched(
+  chunks: AsyncIterable<Uint8Array>,
+  address: string,
+  { size, signal }: WriteOptions,
+): AsyncGenerator<Uint8Array> {
+  const source = chunks[Symbol.asyncIterator]();
+  let total = 0;
+  try {
+    for (let next; !(next = await abortable(source.next(), signal)).done;) {
+      if ((total += next.value.length) > (size ?? Infinity)) break;
+      yield next.value;
+    }
+  } finally {
+    // Not awaited: a silent source would not answer this either.
+    void Promise.resolve(source.return?.()).catch(() => undefined);
+  }
+  if (total === (size ?? total)) return;
+  const problem = `is ${total < (size ?? 0) ? 'shorter' : 'longer'} than the ${size ?? 0} bytes stated`;
+  throw new RexError('REX_INVALID_ARGUMENT', `The content for ${address} ${problem}.`);
+}
+
+/** A stream is copied into buffers from `spare`, or into new ones. There is always a last piece. */
+async function* cut(
+  content: Content,
+  partBytes: number,
+  spare: Uint8Array[],
+): AsyncGenerator<Piece> {
+  if (content instanceof Uint8Array) {
+    for (let start = 0; start === 0 || start < content.length; start += partBytes) {
+      const bytes = content.subarray(start, start + partBytes);
+      yield { bytes, isLast: start + partBytes >= content.length };
+    }
+    return;
+  }
+  let buffer: Uint8Array = Buffer.allocUnsafeSlow(partBytes);
+  let filled = 0;
+  for await (const chunk of content) {
+    for (let done = 0; done < chunk.length;) {
+      if (filled === partBytes) {
+        yield { bytes: buffer, isLast: false };
+        [buffer, filled] = [spare.pop() ?? Buffer.allocUnsafeSlow(partBytes), 0];
+      }
+      const piece = chunk.subarray(done, done + partBytes - filled);
+      buffer.set(piece, filled);
+      [filled, done] = [filled + piece.length, done + piece.length];
+    }
+  }
+  yield { bytes: buffer.subarray(0, filled), isLast: true };
+}
+
+/** Has `remove` take away what a write left, even if the write's signal has fired. */
+export async function cleanUp(
+  address: string,
+  context: StorageContext,
+  remove: (retry: Retry) => Promise<void>,
+): Promise<void> {
+  const retryMaxAttempts = Math.min(context.settings.retryMaxAttempts, CLEAN_UP_ATTEMPTS);
+  const settings = { ...context.settings, retryMaxAttempts };
+  await remove(retrying({ ...context, settings }, undefined)).catch((error: unknown) => {
+    context.logger.warn(`Parts of ${address} may be left in the store: ${messageOf(error)}`);
+  });
+}
+
+export class Writer {
+  readonly #address: string;
+
+  constructor(
+    private readonly store: Store,
+    private readonly key: string,
+    private readonly context: StorageContext,
+  ) {
+    this.#address = store.describe(key);
+  }
+
+  async write(content: Content, options: WriteOptions): Promise<void> {
+    const { store } = this;
+    options.signal?.throwIfAborted();
+    if (!store.put) throw readOnly(store.describe(''));
+    if (content instanceof Uint8Array) {
+      if (!store.startUpload) return this.#put(content, options);
+      return this.#inParts(content, { ...options, size: content.length });
+    }
+    const chunks = watched(content, this.#address, options);
+    if (!store.startUpload) return this.#inOneRequest(chunks, options);
+    if (store.needsUploadSize && options.size === undefined) return this.#viaDisk(chunks, options);
+    return this.#inParts(chunks, { ...options, size: options.size });
+  }
+
+  async #put(bytes: Uint8Array, options: WriteOptions): Promise<void> {
+    const retry = retrying(this.context, options.signal);
+    await retry(async () => this.store.put?.(this.key, bytes, options));
+  }
+
+  async #inOneRequest(chunks: AsyncIterable<Uint8Array>, options: WriteOptions): Promise<void> {
+    const failures: unknown[] = [];
+    async function* remembering(): AsyncGenerator<Uint8Array> {
+      try {
+        yield* chunks;
+      } catch (error) {
+        failures.push(error);
+        throw error;
+      }
+    }
+    await this.store.putStream?.(this.key, remembering(), options).catch((cause: unknown) => {
+      // The source's own error is not the store's to reword.
+      if (failures.length > 0) throw failures[0];
+      if (!(cause instanceof TransientError)) throw cause;
+      const message = `${cause.message}, and this store cannot resume a stream. Write it again.`;
+      throw new RexError('REX_STORAGE', message, { cause, status: cause.status });
+    });
+  }
+
+  async #viaDisk(chunks: AsyncIterable<Uint8Array>, options: WriteOptions): Promise<void> {
+    const folder = await mkdtemp(join(tmpdir(), 'rex-upload-'));
+    try {
+      const path = join(folder, 'content');
+      await writeFile(path, chunks);
+      const { size } = await stat(path);
+      await this.#inParts(createReadStream(path, { highWaterMark: MiB }), { ...options, size });
+    } finally {
+      await rm(folder, { recursive: true, force: true });
+    }
+  }
+
+  async #inParts(content: Content, request: WriteOptions & UploadRequest): Promise<void> {
+    const { store, key, context } = this;
+    const { size = 0, partBytes: wanted = 2 * PART_UNIT } = request;
+    const partBytes = partBytesFor(size, wanted, store.mostParts);
+    const spare: Uint8Array[] = [];
+    const pieces = cut(content, partBytes, spare);
+    // After one part has failed, the others end their attempts, so that none lands after the clean-up.
+    const failure = new AbortController();
+    using either = anySignal(request.signal, failure.signal);
+    const retry = retrying(context, either.signal);
+    const sending = new Set<Promise<void>>();
+    let upload: Upload | undefined;
+    let isFinished = false;
+    try {
+      let piece = (await pieces.next()).value as Piece;
+      if (!piece.isLast) upload = await retry(async () => store.startUpload?.(key, request));
+      if (!upload) return await this.#put(piece.bytes, request);
+
+      const { concurrency, algorithm } = upload;
+      const digest = algorithm && (await startDigest(algorithm));
+      for (let index = 0; ; index++, piece = (await pieces.next()).value as Piece) {
+        if (index === store.mostParts) throw this.#tooManyParts(index * partBytes);
+        const { bytes, isLast } = piece;
+        const offset = index * partBytes;
+        digest?.update(bytes);
+        const whole = isLast
+          ? { size: offset + bytes.length, checksum: digest?.finish() }
+          : undefined;
+        while (sending.size >= concurrency) await Promise.race(sending);
+        either.signal.throwIfAborted();
+        const sent: Promise<void> = retry(async () => upload?.send({ index, offset, bytes, whole }))
+          .then(() => void (content instanceof Uint8Array || spare.push(bytes)))
+          .catch((error: unknown) => failure.abort(error))
+          .finally(() => sending.delete(sent));
+        sending.add(sent);
+        if (!whole) continue;
+        await Promise.all(sending);
+        failure.signal.throwIfAborted();
+        await upload.finish?.(retry, whole);
+        isFinished = true;
+        return;
+      }
+    } finally {
+      failure.abort();
+      await Promise.all([...sending, pieces.return(undefined)]);
+      await cleanUp(this.#address, context, async (again) => upload?.cleanUp?.(again, isFinished));
+    }
+  }
+
+  #tooManyParts(bytes: number): RexError {
+    const message = `${this.#address} is over ${formatSize(bytes)}, the most in parts of this size. State its size beforehand.`;
+    return new RexError('REX_INVALID_ARGUMENT', message);
+  }
+}
