@@ -40,6 +40,9 @@ add_node_library(rex-engine
   native/binding/executor.cpp
   native/binding/read_program.cpp
   native/binding/values.cpp
+  native/blocks/decode_on_cpu.cpp
+  native/blocks/decode_with_aten.cpp
+  native/blocks/packed.cpp
   native/engine/dtype.cpp
   native/engine/frame.cpp
   native/engine/host_pool.cpp
@@ -63,10 +66,10 @@ if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
 endif()
 
 if(CMAKE_SYSTEM_NAME STREQUAL "Linux" AND CMAKE_SYSTEM_PROCESSOR STREQUAL "x86_64")
-  # Only this file gets AVX2, and it is called only where the processor has it.
-  target_sources(rex-engine PRIVATE native/kernels/fused_matmul_avx2.cpp)
-  set_source_files_properties(native/kernels/fused_matmul_avx2.cpp
-    PROPERTIES COMPILE_OPTIONS "-mavx2;-mfma;-mf16c")
+  # Only these files get AVX2, and they are called only where the processor has it.
+  set(avx2_sources native/kernels/block_matmul_avx2.cpp native/kernels/fused_matmul_avx2.cpp)
+  target_sources(rex-engine PRIVATE ${avx2_sources})
+  set_source_files_properties(${avx2_sources} PROPERTIES COMPILE_OPTIONS "-mavx2;-mfma;-mf16c")
   target_compile_definitions(rex-engine PRIVATE REX_HAS_AVX2_KERNEL)
   # at::parallel_for is inline, and runs on one thread unless it is compiled with OpenMP.
   find_package(OpenMP REQUIRED)

@@ -19,6 +19,15 @@ auto guarded(Napi::Env env, Action action) {
   }
 }
 
+BlockKernels readKernels(Napi::Value value) {
+  const std::string name = value.IsUndefined() ? "" : readString(value, "quantizedKernels");
+  if (name == "portable") return BlockKernels::kPortable;
+  if (name == "aten") return BlockKernels::kAten;
+  TORCH_CHECK(name.empty() || name == "auto",
+              "REX_QUANTIZED_KERNELS must be auto, portable or aten");
+  return BlockKernels::kFastest;
+}
+
 }  // namespace
 
 Napi::Function Executor::define(Napi::Env env) {
@@ -38,7 +47,8 @@ Executor::Executor(const Napi::CallbackInfo& info) : ObjectWrap(info) {
     program_ = std::make_shared<const Program>(
         readProgram(readObject(options.Get("program"), "program"), device));
     pool_ = std::make_shared<HostPool>(readSize(options.Get("poolBytes"), "poolBytes"));
-    Interpreter interpreter(pool_, readSize(options.Get("scratchBytes"), "scratchBytes"), device);
+    Interpreter interpreter(pool_, readSize(options.Get("scratchBytes"), "scratchBytes"), device,
+                            readKernels(options.Get("quantizedKernels")));
     thread_ = std::make_unique<JobThread>(std::move(interpreter), [this](JobResult result) {
       auto message = std::make_unique<JobResult>(std::move(result));
       if (results_.NonBlockingCall(message.get()) == napi_ok) std::ignore = message.release();

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstring>
 
+#include "blocks/packed.h"
 #include "engine/dtype.h"
 
 namespace rex {
@@ -22,8 +23,12 @@ std::vector<int64_t> readShape(Napi::Value value) {
 
 PoolView readView(Napi::Value value) {
   const Napi::Object view = readObject(value, "a view");
-  return {readSize(view.Get("offset"), "a view's offset"),
-          dtypeNamed(readString(view.Get("dtype"), "a dtype")), readShape(view.Get("shape"))};
+  const size_t offset = readSize(view.Get("offset"), "a view's offset");
+  const std::string dtype = readString(view.Get("dtype"), "a dtype");
+  std::vector<int64_t> shape = readShape(view.Get("shape"));
+  const std::optional<int> format = blockFormatNamed(dtype);
+  if (format) return {offset, c10::kByte, packedShape(*format, std::move(shape)), format};
+  return {offset, dtypeNamed(dtype), std::move(shape)};
 }
 
 at::Tensor readTensor(Napi::Object source) {

@@ -3,6 +3,7 @@
 #include <ATen/core/Tensor.h>
 
 #include <cstddef>
+#include <optional>
 #include <span>
 #include <vector>
 
@@ -13,6 +14,8 @@ struct PoolView {
   size_t offset;
   c10::ScalarType dtype;
   std::vector<int64_t> shape;
+  // Set if these are the bytes of quantized blocks.
+  std::optional<int> blockFormat = {};
 };
 
 // The size of a dense tensor. Throws on a negative dimension or an overflow.

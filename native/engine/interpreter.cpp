@@ -54,8 +54,11 @@ std::string describe(const std::exception& error) {
 }
 
 Interpreter::Interpreter(std::shared_ptr<const HostPool> pool, size_t scratchBytes,
-                         c10::Device device)
-    : pool_(std::move(pool)), scratchBytes_(scratchBytes), device_(device) {
+                         c10::Device device, BlockKernels blockKernels)
+    : pool_(std::move(pool)),
+      scratchBytes_(scratchBytes),
+      device_(device),
+      blockKernels_(blockKernels) {
   TORCH_CHECK(scratchBytes <= pool_->bytes().size(), "the scratch area is larger than the pool");
   at::empty({1}, at::TensorOptions(device));  // Throws if libtorch cannot use the device.
 }
@@ -129,19 +132,25 @@ c10::IValue Interpreter::evaluate(const Operand& operand, const Frame& frame) {
 at::Tensor Interpreter::loadWeight(const WeightOperand& weight) {
   TORCH_CHECK(weight.index < unreadViews_.size(),
               "the job has fewer views than its calls have weights");
-  const at::Tensor stored = pool_->tensor(unreadViews_[weight.index]);
+  const PoolView& view = unreadViews_[weight.index];
+  at::Tensor stored = pool_->tensor(view);
+  if (view.blockFormat) stored = markPacked(stored, {*view.blockFormat, blockKernels_});
   viewsUsed_ = std::max(viewsUsed_, weight.index + 1);
 
-  const c10::ScalarType wanted = weight.dtype.value_or(stored.scalar_type());
-  if (!device_.is_cpu()) return stored.to(device_, wanted);
-  if (wanted == stored.scalar_type()) return stored;
+  const c10::ScalarType wanted = weight.dtype.value_or(view.blockFormat ? c10::kFloat : view.dtype);
+  if (!device_.is_cpu()) return unpacked(stored, device_, wanted);
+  // Blocks stay as they are for the kernels that ask for no dtype, which understand them.
+  if (view.blockFormat ? !weight.dtype : wanted == view.dtype) return stored;
 
   // A converted weight is still a weight, so it stays inside the pool.
   const size_t offset = scratchUsed_;
-  const size_t size = byteSize(wanted, stored.sizes());
+  const std::vector<int64_t> shape = unpackedShape(stored);
+  const size_t size = byteSize(wanted, shape);
   TORCH_CHECK(offset + size <= scratchBytes_, "the scratch area cannot hold a converted weight");
   scratchUsed_ += (size + kAlignment - 1) / kAlignment * kAlignment;
-  return pool_->tensor({offset, wanted, stored.sizes().vec()}).copy_(stored);
+  const at::Tensor converted = pool_->tensor({offset, wanted, shape});
+  unpackInto(converted, stored);
+  return converted;
 }
 
 void Interpreter::storeResults(const Call& call, Frame& frame) {

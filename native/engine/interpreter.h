@@ -2,6 +2,7 @@
 
 #include <memory>
 
+#include "blocks/packed.h"
 #include "engine/job.h"
 
 namespace rex {
@@ -10,7 +11,8 @@ namespace rex {
 class Interpreter {
  public:
   // The first `scratchBytes` of the pool are the interpreter's, for converted weights.
-  Interpreter(std::shared_ptr<const HostPool> pool, size_t scratchBytes, c10::Device device);
+  Interpreter(std::shared_ptr<const HostPool> pool, size_t scratchBytes, c10::Device device,
+              BlockKernels blockKernels);
 
   // A failure comes back in the result and cancels the frame, whose registers are then in doubt.
   JobResult run(const Job& job) noexcept;
@@ -24,6 +26,7 @@ class Interpreter {
   std::shared_ptr<const HostPool> pool_;
   size_t scratchBytes_;
   c10::Device device_;
+  BlockKernels blockKernels_;
 
   std::span<const PoolView> unreadViews_;
   // What the present call has taken of the views and the scratch area.

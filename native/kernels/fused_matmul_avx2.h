@@ -4,7 +4,7 @@
 
 namespace rex {
 
-enum class WeightFormat { kFloat32, kFloat16, kBFloat16 };
+enum class WeightFormat { kFloat32, kFloat16, kBFloat16, kFloat8Blocks };
 
 // output[token][row] = input[token] · weights[row]
 struct Matmul {

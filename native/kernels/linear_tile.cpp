@@ -7,6 +7,9 @@
 
 #include <algorithm>
 
+#include "blocks/formats.h"
+#include "blocks/packed.h"
+#include "kernels/block_matmul_avx2.h"
 #include "kernels/fused_matmul_avx2.h"
 
 namespace rex {
@@ -20,28 +23,47 @@ constexpr int64_t kMostFusedTokens = 256;
 // Less work than this is not worth waking another thread for.
 constexpr int64_t kProductsPerThread = 1 << 17;
 
+void multiplyBlocks(const at::Tensor& output, const at::Tensor& input, const at::Tensor& weight,
+                    int format) {
+  const at::Tensor rounded = at::empty({input.size(0), roundedBytes(input.size(1))}, at::kByte);
+  const BlockMatmul matmul{.input = input.const_data_ptr<float>(),
+                           .rounded = rounded.data_ptr(),
+                           .weights = weight.const_data_ptr<uint8_t>(),
+                           .output = output.data_ptr<float>(),
+                           .format = format,
+                           .tokens = input.size(0),
+                           .width = input.size(1),
+                           .outputStride = output.stride(0)};
+  at::parallel_for(0, matmul.tokens, kProductsPerThread / matmul.width + 1,
+                   [&](int64_t begin, int64_t end) { roundInputAvx2(matmul, begin, end); });
+  at::parallel_for(0, weight.size(0), kProductsPerThread / input.numel() + 1,
+                   [&](int64_t begin, int64_t end) { blockMatmulAvx2(matmul, begin, end); });
+}
+
+std::optional<WeightFormat> floatFormatOf(const at::Tensor& weight) {
+  if (packingOf(weight)) return WeightFormat::kFloat8Blocks;
+  if (weight.scalar_type() == at::kFloat) return WeightFormat::kFloat32;
+  if (weight.scalar_type() == at::kHalf) return WeightFormat::kFloat16;
+  if (weight.scalar_type() == at::kBFloat16) return WeightFormat::kBFloat16;
+  return std::nullopt;
+}
+
 bool tryFused(const at::Tensor& output, const at::Tensor& input, const at::Tensor& weight) {
   static const bool hasAvx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (!hasAvx2 || input.size(0) > kMostFusedTokens || input.numel() == 0) return false;
-
-  WeightFormat format;
-  switch (weight.scalar_type()) {
-    case at::kFloat:
-      format = WeightFormat::kFloat32;
-      break;
-    case at::kHalf:
-      format = WeightFormat::kFloat16;
-      break;
-    case at::kBFloat16:
-      format = WeightFormat::kBFloat16;
-      break;
-    default:
-      return false;
+  const Packing* packing = packingOf(weight);
+  if (!hasAvx2 || input.numel() == 0) return false;
+  if (packing && packing->kernels != BlockKernels::kFastest) return false;
+  if (packing && packing->format != kFloat8Format) {
+    multiplyBlocks(output, input, weight, packing->format);
+    return true;
   }
+
+  const std::optional<WeightFormat> format = floatFormatOf(weight);
+  if (!format || input.size(0) > kMostFusedTokens) return false;
   const Matmul matmul{.input = input.const_data_ptr<float>(),
                       .weights = weight.const_data_ptr(),
                       .output = output.data_ptr<float>(),
-                      .format = format,
+                      .format = *format,
                       .tokens = input.size(0),
                       .width = input.size(1),
                       .outputStride = output.stride(0)};
@@ -56,7 +78,7 @@ bool tryFused(const at::Tensor&, const at::Tensor&, const at::Tensor&) { return 
 // Widens as many rows as the scratch area holds, and gives them to the BLAS.
 void multiplyWidened(const at::Tensor& output, const at::Tensor& input, const at::Tensor& weight,
                      const at::Tensor& scratch) {
-  const int64_t width = weight.size(1);
+  const int64_t width = input.size(1);
   const int64_t rowBytes = width * input.element_size();
   TORCH_CHECK(rowBytes > 0 && scratch.numel() >= rowBytes, "the scratch area cannot hold one row");
   const int64_t blockRows = scratch.numel() / rowBytes;
@@ -64,7 +86,7 @@ void multiplyWidened(const at::Tensor& output, const at::Tensor& input, const at
     const int64_t rows = std::min(blockRows, weight.size(0) - first);
     const at::Tensor widened =
         scratch.narrow(0, 0, rows * rowBytes).view(input.scalar_type()).view({rows, width});
-    widened.copy_(weight.narrow(0, first, rows));
+    unpackInto(widened, weight.narrow(0, first, rows));
     at::Tensor block = output.narrow(1, first, rows);
     at::mm_out(block, input, widened.t());
   }
@@ -89,9 +111,10 @@ void multiplyOnCpu(at::Tensor output, const at::Tensor& input, const at::Tensor&
 at::Tensor linearTile(const std::optional<at::Tensor>& partial, const at::Tensor& input,
                       const at::Tensor& weight, int64_t firstRow, int64_t totalRows,
                       const at::Tensor& scratch) {
-  TORCH_CHECK(input.dim() >= 1 && weight.dim() == 2 && input.size(-1) == weight.size(1),
+  const std::vector<int64_t> weightShape = unpackedShape(weight);
+  TORCH_CHECK(input.dim() >= 1 && weight.dim() == 2 && input.size(-1) == weightShape[1],
               "an input of shape ", input.sizes(), " does not fit weights of shape ",
-              weight.sizes());
+              c10::IntArrayRef(weightShape));
   TORCH_CHECK(input.is_floating_point(), "the input must be floating point");
   std::vector<int64_t> shape = input.sizes().vec();
   shape.back() = totalRows;
@@ -102,7 +125,7 @@ at::Tensor linearTile(const std::optional<at::Tensor>& partial, const at::Tensor
               "the input, weights and output must be on one device");
 
   const at::Tensor columns = output.view({-1, totalRows}).narrow(1, firstRow, weight.size(0));
-  const at::Tensor tokens = input.reshape({-1, weight.size(1)}).contiguous();
+  const at::Tensor tokens = input.reshape({-1, input.size(-1)}).contiguous();
   if (input.is_cpu()) {
     multiplyOnCpu(columns, tokens, weight.contiguous(), scratch);
   } else {

@@ -3,18 +3,28 @@
 #include <ATen/ops/empty.h>
 #include <torch/library.h>
 
+#include "blocks/packed.h"
+
 namespace rex {
 namespace {
+
+at::Tensor selectRows(const at::Tensor& rows, const at::Tensor& indices, at::ScalarType dtype) {
+  const at::Tensor selected = rows.index_select(0, indices);
+  const Packing* packing = packingOf(rows);
+  return packing ? unpacked(markPacked(selected, *packing), rows.device(), dtype)
+                 : selected.to(dtype);
+}
 
 // Part of an embedding lookup: flat position to[i] of the output gets row from[i] of `rows`.
 at::Tensor placeRows(const std::optional<at::Tensor>& partial, const at::Tensor& ids,
                      const at::Tensor& rows, const at::Tensor& from, const at::Tensor& to,
                      at::ScalarType dtype) {
-  const int64_t width = rows.size(1);
+  const at::Tensor selected = selectRows(rows, from, dtype);
+  const int64_t width = selected.size(1);
   std::vector<int64_t> shape = ids.sizes().vec();
   shape.push_back(width);
-  const at::Tensor output = partial ? *partial : at::empty(shape, rows.options().dtype(dtype));
-  output.view({-1, width}).index_copy_(0, to, rows.index_select(0, from).to(dtype));
+  const at::Tensor output = partial ? *partial : at::empty(shape, selected.options());
+  output.view({-1, width}).index_copy_(0, to, selected);
   return output;
 }
 

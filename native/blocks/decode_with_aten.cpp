@@ -1,0 +1,80 @@
+#include <ATen/ops/bitwise_right_shift.h>
+#include <ATen/ops/empty.h>
+
+#include <bit>
+
+#include "blocks/decode.h"
+
+namespace rex {
+namespace {
+
+// [valueAt(0), valueAt(1), …] on the device of `blocks`.
+template <typename ValueAt>
+at::Tensor listOf(const at::Tensor& blocks, int count, ValueAt valueAt) {
+  using Value = decltype(valueAt(0));
+  const at::Tensor list = at::empty({count}, c10::CppTypeToScalarType<Value>::value);
+  for (int n = 0; n < count; ++n) list.data_ptr<Value>()[n] = valueAt(n);
+  return list.to(blocks.device());
+}
+
+template <typename ValueOf>
+at::Tensor lookUp(const at::Tensor& bytes, ValueOf valueOfByte) {
+  return listOf(bytes, 256, valueOfByte).index_select(0, bytes.flatten().to(at::kInt));
+}
+
+at::Tensor readBits(const at::Tensor& blocks, Locator locate, int count) {
+  const auto places = listOf(blocks, count, [&](int n) { return int64_t{locate(n).byte}; });
+  const auto shifts =
+      listOf(blocks, count, [&](int n) { return static_cast<uint8_t>(locate(n).shift); });
+  const auto masks = listOf(
+      blocks, count, [&](int n) { return static_cast<uint8_t>((1 << locate(n).count) - 1); });
+  return at::bitwise_right_shift(blocks.index_select(1, places), shifts).bitwise_and_(masks);
+}
+
+// [blocks, groups, count / groups]
+at::Tensor readNumbers(const at::Tensor& blocks, const Numbers& numbers, int count, int groups) {
+  const at::Tensor bits = readBits(blocks, numbers.low, count);
+  if (numbers.high(count - 1).count > 0) {
+    const auto steps = listOf(
+        blocks, count, [&](int n) { return static_cast<uint8_t>(1 << numbers.low(n).count); });
+    bits.add_(readBits(blocks, numbers.high, count).mul_(steps));
+  }
+  return lookUp(bits, [&](int byte) { return valueOf(numbers, byte); })
+      .view({blocks.size(0), groups, count / groups});
+}
+
+// [blocks, 1, 1]
+at::Tensor readScales(const at::Tensor& blocks, int place, ScaleType type) {
+  const auto read = [&](at::ScalarType dtype) {
+    const auto size = static_cast<int64_t>(c10::elementSize(dtype));
+    return blocks.narrow(1, place, size).flatten().clone().view(dtype);
+  };
+  const at::Tensor scales =
+      type == ScaleType::kExponent
+          ? lookUp(read(at::kByte),
+                   [](int byte) { return std::bit_cast<float>(powerOfTwoBits(byte)); })
+          : read(type == ScaleType::kFloat16 ? at::kHalf : at::kFloat).to(at::kFloat);
+  return scales.view({blocks.size(0), 1, 1});
+}
+
+}  // namespace
+
+at::Tensor decodeWithAten(int index, const at::Tensor& bytes) {
+  const BlockFormat& format = kBlockFormats[index];
+  const at::Tensor blocks = bytes.view({bytes.numel() / format.bytes, format.bytes});
+  const int groups = format.size / format.groupSize;
+  const auto forEachGroup = [&](const at::Tensor& scales, const Numbers& numbers) {
+    return groups == 1 ? scales : scales.mul(readNumbers(blocks, numbers, groups, groups));
+  };
+
+  const at::Tensor weights = readNumbers(blocks, format.codes, format.size, groups);
+  weights.mul_(
+      forEachGroup(readScales(blocks, format.scaleAt, format.scaleType), format.groupScales));
+  if (format.minimumSign != 0) {
+    const at::Tensor minimums = readScales(blocks, format.minimumAt, ScaleType::kFloat16);
+    weights.add_(forEachGroup(minimums, format.groupMinimums), format.minimumSign);
+  }
+  return weights.flatten();
+}
+
+}  // namespace rex

@@ -1,0 +1,14 @@
+// For the files that are compiled for AVX2.
+#pragma once
+
+#include <immintrin.h>
+
+namespace rex {
+
+static inline float sumLanes(__m256 lanes) {
+  __m128 sum = _mm_add_ps(_mm256_castps256_ps128(lanes), _mm256_extractf128_ps(lanes, 1));
+  sum = _mm_add_ps(sum, _mm_movehl_ps(sum, sum));
+  return _mm_cvtss_f32(_mm_add_ss(sum, _mm_movehdup_ps(sum)));
+}
+
+}  // namespace rex
