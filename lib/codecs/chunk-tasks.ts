@@ -5,6 +5,7 @@ import { createHash } from 'node:crypto';
 import { sum } from '../core/numbers.js';
 import { type Compression, loadCodec } from './compression.js';
 import { mergePlanes, type Segment, splitPlanes } from './planes.js';
+import { quantize } from './quantize.js';
 
 /** A safetensors file of `decodedBytes`. If it is compressed, its floats are in planes. */
 export interface RexEncoding {
@@ -111,6 +112,8 @@ async function decodeOriginal(
 }
 
 export const TASKS = {
+  quantize,
+
   /** Checks and decodes the stored bytes in the slot. Gives the place of the tensors' bytes in it. */
   decode({ slot, size, sha256, encoding }: DecodeTask, spare: Uint8Array): Promise<number> {
     const stored = slot.subarray(0, size);

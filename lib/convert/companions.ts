@@ -1,10 +1,9 @@
 // The files that travel with the weights.
 import { Fields } from '../core/fields.js';
 import { decodeText, parseJson } from '../core/text.js';
-import type { ModelFiles, StoredGraph } from '../formats/checkpoint.js';
+import { CONFIG_FILE, type ModelFiles, type StoredGraph } from '../formats/checkpoint.js';
 import { ifPresent, MOST_JSON_BYTES } from '../formats/json-file.js';
 import { GRAPH_FILE } from '../formats/manifest/manifest.js';
-import { CONFIG_FILE } from '../formats/open-checkpoint.js';
 import { withoutMetadata } from '../graph/export/import-export.js';
 
 const MODULES_FILE = 'modules.json';
@@ -13,8 +12,12 @@ const BESIDE_CONFIG = [
   'tokenizer.json',
   'tokenizer_config.json',
   'special_tokens_map.json',
+  'added_tokens.json',
+  'vocab.json',
+  'merges.txt',
   'chat_template.jinja',
   'chat_template.json',
+  'additional_chat_templates/tool_use.jinja',
   MODULES_FILE,
   'sentence_bert_config.json',
   'config_sentence_transformers.json',

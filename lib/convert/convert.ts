@@ -1,17 +1,18 @@
 // From any checkpoint to a manifest and chunks.
 import { sha256Of } from '../codecs/chunk-tasks.js';
 import type { Compression } from '../codecs/compression.js';
+import type { Quantization } from '../codecs/quantize.js';
 import { codeOf, defined, messageOf, RexError } from '../core/errors.js';
 import type { Logger } from '../core/logger.js';
 import { sum } from '../core/numbers.js';
 import type { CallOptions } from '../core/progress.js';
 import type { Settings } from '../core/settings.js';
+import { isBlockDtype } from '../core/tensor.js';
 import type { Checkpoint, Weights } from '../formats/checkpoint.js';
 import { type ListedFile, MANIFEST_FILE } from '../formats/manifest/manifest.js';
 import { isWebUrl } from '../formats/manifest/open-manifest.js';
-import { MANIFEST_VERSION } from '../formats/manifest/rex-manifest.js';
+import { leastVersionFor } from '../formats/manifest/rex-manifest.js';
 import { openCheckpoint } from '../formats/open-checkpoint.js';
-import { modelBytesOf } from '../formats/tensor-index.js';
 import { type ArchOptions, findTask, storedGraphOf, type Task } from '../runtime/task.js';
 import { createStorageContext } from '../storage/context.js';
 import { openLocation } from '../storage/location.js';
@@ -24,10 +25,12 @@ import {
 import { companionsOf } from './companions.js';
 import { Destination } from './destination.js';
 import { Journal } from './journal.js';
+import { Quantizer } from './quantizer.js';
 import { writeChunks } from './write-chunks.js';
 
 export interface ConvertOptions extends CallOptions, ArchOptions {
   readonly compression: Compression;
+  readonly quantize?: Quantization | undefined;
   readonly chunkBytes?: number | undefined;
   readonly modelId?: string | undefined;
   readonly modelFamily?: string | undefined;
@@ -40,6 +43,8 @@ export interface ConvertOptions extends CallOptions, ArchOptions {
 export interface Conversion {
   readonly manifest: string;
   readonly tensors: number;
+  /** Those that are stored as blocks, whether the source had them so or not. */
+  readonly quantizedTensors: number;
   readonly chunks: number;
   /** The chunks that an earlier run had written. */
   readonly resumedChunks: number;
@@ -55,6 +60,7 @@ const FRAMEWORKS: Record<Weights['format'], string[]> = {
   npz: ['jax', 'tensorflow'],
   flax: ['jax'],
   keras: ['tensorflow', 'jax'],
+  gguf: ['gguf'],
   rex: ['pytorch', 'safetensors', 'jax', 'tensorflow'],
 };
 
@@ -125,11 +131,25 @@ export async function convert(
   const task = await taskIfAny(checkpoint, settings, options, context.logger);
   const graph = storedGraphOf(checkpoint, options);
 
-  const modelBytes = modelBytesOf(checkpoint.tensors);
+  // Read first, since a GGUF file's may turn out to be of a kind that Rex cannot describe.
+  const companions = [];
+  for await (const file of companionsOf(checkpoint.files, graph, signal)) companions.push(file);
+
+  await using quantizer = options.quantize && new Quantizer(options.quantize);
+  const tensors = quantizer?.apply(checkpoint.tensors, task?.model.graph) ?? checkpoint.tensors;
+  if (
+    quantizer &&
+    [...tensors].every(([name, tensor]) => tensor === checkpoint.tensors.get(name))
+  ) {
+    context.logger.warn(
+      '--quantize changes nothing here: it takes only float matrices whose width is a multiple of 32.',
+    );
+  }
+  const placements = inExecutionOrder(tensors, task?.model.graph);
+  const modelBytes = sum(placements, ({ tensor }) => tensor.bytes);
   if (modelBytes === 0 && !graph) {
     throw new RexError('REX_BAD_FILE', `${checkpoint.address} holds no tensors.`);
   }
-  const placements = inExecutionOrder(checkpoint.tensors, task?.model.graph);
   const plan = planChunks(
     placements,
     options.chunkBytes ?? defaultChunkBytes(modelBytes),
@@ -158,7 +178,7 @@ export async function convert(
   );
 
   const files = new Map<string, ListedFile>();
-  for await (const [name, bytes] of companionsOf(checkpoint.files, graph, signal)) {
+  for (const [name, bytes] of companions) {
     files.set(name, await destination.writeFile(name, bytes));
   }
   // A source that was overwritten during its last read shows only now.
@@ -170,11 +190,17 @@ export async function convert(
   const offsets = new Map(
     placements.map(({ tensor }) => [tensor, (end += tensor.bytes) - tensor.bytes]),
   );
+  const listed = [...tensors].map(([name, tensor]) => ({
+    name,
+    dtype: tensor.dtype,
+    shape: tensor.shape,
+    offset: defined(offsets.get(tensor)),
+  }));
   const known = checkpoint.manifest?.model;
   const family = task && task.kind !== 'tensors' ? task.config.string('model_type') : 'unknown';
   await destination.commit({
     format: 'rex',
-    version: MANIFEST_VERSION,
+    version: leastVersionFor(listed),
     model: {
       id: options.modelId ?? known?.id ?? 'converted-model',
       family: options.modelFamily ?? known?.family ?? family,
@@ -185,19 +211,15 @@ export async function convert(
     compression,
     files: Object.fromEntries(files),
     graph: graph?.kind ?? null,
-    tensors: [...checkpoint.tensors].map(([name, tensor]) => ({
-      name,
-      dtype: tensor.dtype,
-      shape: tensor.shape,
-      offset: defined(offsets.get(tensor)),
-    })),
+    tensors: listed,
     chunks,
   });
   await journal.remove(signal);
   const storedBytes = sum(chunks, ({ size }) => size);
   return {
     manifest: folder.describe(MANIFEST_FILE),
-    tensors: checkpoint.tensors.size,
+    tensors: tensors.size,
+    quantizedTensors: listed.filter(({ dtype }) => isBlockDtype(dtype)).length,
     chunks: chunks.length,
     resumedChunks,
     modelBytes,

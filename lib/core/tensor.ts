@@ -17,6 +17,29 @@ const ARRAY_TYPES = {
 
 export type Dtype = keyof typeof ARRAY_TYPES;
 
+/** Quantized formats: `size` neighbours in a row share `bytes`. native/blocks/formats.h has the bits. */
+const BLOCKS = {
+  q8_0: { size: 32, bytes: 34 },
+  q4_0: { size: 32, bytes: 18 },
+  q4_1: { size: 32, bytes: 20 },
+  q5_0: { size: 32, bytes: 22 },
+  q5_1: { size: 32, bytes: 24 },
+  q2_k: { size: 256, bytes: 84 },
+  q3_k: { size: 256, bytes: 110 },
+  q4_k: { size: 256, bytes: 144 },
+  q5_k: { size: 256, bytes: 176 },
+  q6_k: { size: 256, bytes: 210 },
+  iq4_nl: { size: 32, bytes: 18 },
+  iq4_xs: { size: 256, bytes: 136 },
+  mxfp4: { size: 32, bytes: 17 },
+  fp8: { size: 128, bytes: 132 },
+} as const;
+
+export type BlockDtype = keyof typeof BLOCKS;
+
+/** What a weight may be stored as. Nothing is computed in a block dtype. */
+export type StoredDtype = Dtype | BlockDtype;
+
 export type TensorData =
   | Float64Array
   | Float32Array
@@ -43,16 +66,36 @@ export function isDtype(name: unknown): name is Dtype {
   return typeof name === 'string' && Object.hasOwn(ARRAY_TYPES, name);
 }
 
-export function isFloat(dtype: Dtype): boolean {
-  return dtype.includes('float');
+export function isBlockDtype(name: unknown): name is BlockDtype {
+  return typeof name === 'string' && Object.hasOwn(BLOCKS, name);
+}
+
+/** Quantized blocks stand for floats too. */
+export function isFloat(
+  dtype: StoredDtype,
+): dtype is BlockDtype | Extract<Dtype, `${string}float${string}`> {
+  return dtype.includes('float') || isBlockDtype(dtype);
+}
+
+/** The least that can be stored by itself: one value, or one block of them. */
+export function unitOf(dtype: StoredDtype): { readonly size: number; readonly bytes: number } {
+  return isBlockDtype(dtype)
+    ? BLOCKS[dtype]
+    : { size: 1, bytes: ARRAY_TYPES[dtype].BYTES_PER_ELEMENT };
+}
+
+/** Whether each row is a whole number of blocks, as it has to be. */
+export function fitsBlocks(dtype: StoredDtype, shape: readonly number[]): boolean {
+  return (shape.at(-1) ?? 1) % unitOf(dtype).size === 0;
 }
 
 export function elementCount(shape: readonly number[]): number {
   return shape.reduce((count, length) => count * length, 1);
 }
 
-export function byteSize(dtype: Dtype, shape: readonly number[]): number {
-  return ARRAY_TYPES[dtype].BYTES_PER_ELEMENT * elementCount(shape);
+export function byteSize(dtype: StoredDtype, shape: readonly number[]): number {
+  const { size, bytes } = unitOf(dtype);
+  return (elementCount(shape) / size) * bytes;
 }
 
 export function isShape(value: unknown): value is number[] {

@@ -60,7 +60,10 @@ export class Engine implements Disposable {
 
   constructor(addon: Addon, options: ExecutorOptions) {
     try {
-      this.#executor = new addon.Executor(options);
+      this.#executor = new addon.Executor({
+        ...options,
+        quantizedKernels: process.env.REX_QUANTIZED_KERNELS,
+      });
     } catch (error) {
       throw engineError('The model cannot be set up', error);
     }

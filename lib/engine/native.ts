@@ -1,5 +1,5 @@
 // The native boundary, typed. native/loader and native/binding are its other side.
-import type { Dtype } from '../core/tensor.js';
+import type { Dtype, StoredDtype } from '../core/tensor.js';
 import type { Call, Value } from '../graph/graph.js';
 
 /** rex.node, which loads without libtorch. */
@@ -9,7 +9,7 @@ export interface Loader {
   openLibrary(path: string): void;
 }
 
-/** One of the call's pool views, converted to `dtype` if one is given. */
+/** One of the call's pool views, converted to `dtype`. With none, even blocks stay as they are. */
 export interface ViewOperand {
   readonly kind: 'view';
   readonly index: number;
@@ -37,7 +37,7 @@ export interface Program {
 
 export interface PoolView {
   readonly offset: number;
-  readonly dtype: Dtype;
+  readonly dtype: StoredDtype;
   readonly shape: readonly number[];
 }
 
@@ -73,6 +73,8 @@ export interface ExecutorOptions {
   readonly poolBytes: number;
   /** The scratch area is the start of the pool. */
   readonly scratchBytes: number;
+  /** What computes with blocks on the CPU: `auto`, `portable` or `aten`. */
+  readonly quantizedKernels?: string | undefined;
 }
 
 export interface NativeExecutor {

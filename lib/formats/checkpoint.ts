@@ -3,6 +3,13 @@ import type { Folder } from '../storage/folder.js';
 import type { Chunk, Manifest } from './manifest/manifest.js';
 import type { TensorIndex } from './tensor-index.js';
 
+export const CONFIG_FILE = 'config.json';
+
+export interface Reading {
+  readonly signal: AbortSignal | undefined;
+  readonly concurrency: number;
+}
+
 /** One of a row of layers. `type` and `options` are those of its class in `torch.nn`. */
 export interface Layer {
   readonly type: string;
@@ -17,9 +24,11 @@ export type StoredGraph =
   | { readonly kind: 'export'; readonly program: unknown };
 
 export interface Weights {
-  readonly format: 'safetensors' | 'pytorch' | 'pt2' | 'npz' | 'flax' | 'keras' | 'rex';
+  readonly format: 'safetensors' | 'pytorch' | 'pt2' | 'npz' | 'flax' | 'keras' | 'gguf' | 'rex';
   readonly tensors: TensorIndex;
   readonly graph?: StoredGraph | undefined;
+  /** Set if the weights' own file holds the config and the tokenizer. */
+  readonly files?: ModelFiles;
 }
 
 /** The config, the tokenizer and their like. */

@@ -102,6 +102,26 @@ export function concatenated(origin: WeightFile, extents: readonly Extent[]): We
   );
 }
 
+/** A file of `count` units, any run of which `fill` can make. */
+export function madeInUnits(
+  origin: WeightFile,
+  count: number,
+  unitBytes: number,
+  fill: (first: number, target: Uint8Array, signal?: AbortSignal) => Promise<void>,
+): WeightFile {
+  return derivedFrom(origin, count * unitBytes, async (offset, targets, signal) => {
+    let position = offset;
+    for (const target of targets.filter(({ length }) => length > 0)) {
+      const [first, skipped] = [Math.floor(position / unitBytes), position % unitBytes];
+      const length = Math.ceil((skipped + target.length) / unitBytes) * unitBytes;
+      const whole = length === target.length ? target : new Uint8Array(length);
+      await fill(first, whole, signal);
+      if (whole !== target) target.set(whole.subarray(skipped, skipped + target.length));
+      position += target.length;
+    }
+  });
+}
+
 /** Deflated bytes. Reading on from the last read is cheap; reading backwards starts over. */
 export function inflated(deflated: Extent, size: number): WeightFile {
   const turns = new Mutex();

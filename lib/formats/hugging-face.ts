@@ -3,7 +3,8 @@ import { mapLimited } from '../core/async.js';
 import { defined, RexError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import type { Folder } from '../storage/folder.js';
-import type { Weights } from './checkpoint.js';
+import type { Reading, Weights } from './checkpoint.js';
+import { isGguf, readGguf } from './gguf/read-gguf.js';
 import { ifPresent, readFields } from './json-file.js';
 import type { StoredTensor } from './tensor-index.js';
 import { readWeightsFile } from './weights-file.js';
@@ -15,11 +16,6 @@ export const WEIGHT_FILES = [
   'pytorch_model.bin',
   'pytorch_model.bin.index.json',
 ];
-
-export interface Reading {
-  readonly signal: AbortSignal | undefined;
-  readonly concurrency: number;
-}
 
 /** The index decides which shard owns a tensor; a copy in another shard is ignored. */
 async function readShards(folder: Folder, indexKey: string, reading: Reading): Promise<Weights> {
@@ -58,7 +54,10 @@ async function readShards(folder: Folder, indexKey: string, reading: Reading): P
 /** `key` is one file of weights, or an index of shards. */
 export async function readWeights(folder: Folder, key: string, reading: Reading): Promise<Weights> {
   if (key.endsWith('.index.json')) return readShards(folder, key, reading);
-  return readWeightsFile(await folder.open(key, reading.signal), reading.signal);
+  const file = await folder.open(key, reading.signal);
+  return isGguf(file)
+    ? readGguf(folder, key, file, reading)
+    : readWeightsFile(file, reading.signal);
 }
 
 export async function findWeights(folder: Folder, reading: Reading): Promise<Weights | undefined> {

@@ -2,13 +2,14 @@
 import { codeOf, messageOf, RexError } from '../core/errors.js';
 import type { Folder, StorageContext } from '../storage/folder.js';
 import { openLocation } from '../storage/location.js';
-import type { Checkpoint } from './checkpoint.js';
+import { type Checkpoint, CONFIG_FILE, type Weights } from './checkpoint.js';
 import { findWeights, readWeights, WEIGHT_FILES } from './hugging-face.js';
 import { readJson } from './json-file.js';
 import { isManifest, MANIFEST_FILE } from './manifest/manifest.js';
 import { openManifest, overHttp } from './manifest/open-manifest.js';
+import { foldScales } from './scaled-weights.js';
 
-export const CONFIG_FILE = 'config.json';
+export { CONFIG_FILE };
 
 function isModelFile(name: string): boolean {
   return /\.(json|safetensors|pt2?|pth|bin|ckpt|pkl|tar|npz|msgpack|h5|hdf5|keras|gguf|onnx)$/i.test(
@@ -41,9 +42,9 @@ export async function openCheckpoint(
   const dispose = async (): Promise<void> => {
     for (const resource of [...owned].reverse()) await resource[Symbol.asyncDispose]();
   };
-  const key = fileName === CONFIG_FILE ? undefined : fileName;
 
   const open = async (): Promise<Omit<Checkpoint, keyof AsyncDisposable>> => {
+    const key = fileName === CONFIG_FILE ? undefined : fileName;
     const fromManifest = async (name: string, json: unknown): ReturnType<typeof open> =>
       openManifest(json, {
         location,
@@ -76,10 +77,14 @@ export async function openCheckpoint(
         : (await openLocation(overHttp(baseUrl), () => false, context)).folder;
     owned.add(source);
     const reading = { signal, concurrency };
-    const weights = await (key === undefined
-      ? findWeights(source, reading)
-      : readWeights(source, key, reading));
-    if (weights) return { ...weights, address: folder.describe(key), files: folder };
+    const fromWeights = async (weights: Weights, name?: string): ReturnType<typeof open> => ({
+      ...weights,
+      address: folder.describe(name),
+      ...(await foldScales(weights.tensors, weights.files ?? folder, signal)),
+    });
+    if (key !== undefined) return fromWeights(await readWeights(source, key, reading), key);
+    const weights = await findWeights(source, reading);
+    if (weights) return fromWeights(weights);
     if (manifestFault instanceof Error) throw manifestFault;
     return explainEmpty(folder, source, signal);
   };

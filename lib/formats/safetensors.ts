@@ -34,6 +34,16 @@ const DTYPE_CODES: Record<Dtype, string> = {
 };
 const DTYPES = new Map(Object.entries(DTYPE_CODES).map(([dtype, code]) => [code, dtype as Dtype]));
 
+const FLOAT8_CODE = 'F8_E4M3';
+
+export function unscaledFloat8({ name, file }: StoredTensor): RexError {
+  const needed = 'which Rex reads only in a model whose config.json has the quant_method "fp8"';
+  return new RexError(
+    'REX_UNSUPPORTED',
+    `${file.address} holds ${quote(name)} as ${FLOAT8_CODE}, ${needed}.`,
+  );
+}
+
 function malformed({ address }: PinnedFile, problem: string): RexError {
   return new RexError('REX_BAD_FILE', `${address} is not a valid safetensors file: ${problem}.`);
 }
@@ -65,7 +75,7 @@ function parseEntry(
   if (typeof code !== 'string' || !isShape(shape) || !isCount(begin) || !isCount(end)) {
     throw malformed(file, `the tensor ${quote(name)} lacks a sound dtype, shape or data_offsets`);
   }
-  const dtype = DTYPES.get(code);
+  const dtype = code === FLOAT8_CODE ? 'uint8' : DTYPES.get(code);
   if (dtype === undefined) {
     const problem = `holds ${quote(name)} as ${quote(code)}, which Rex does not support`;
     throw new RexError(
@@ -80,7 +90,8 @@ function parseEntry(
       `${bytes} bytes cannot hold ${quote(name)}, ${code} of shape ${formatShape(shape)}`,
     );
   }
-  return { name, dtype, shape, file, offset: dataStart + begin, bytes };
+  const tensor = { name, dtype, shape, file, offset: dataStart + begin, bytes };
+  return code === FLOAT8_CODE ? { ...tensor, isFloat8: true } : tensor;
 }
 
 function checkLayout(tensors: StoredTensor[], file: PinnedFile, dataStart: number): void {
@@ -118,10 +129,10 @@ export async function decodeSafetensors(
   address: string,
 ): Promise<Record<string, Tensor>> {
   const index = await indexSafetensors(inMemory(bytes, address));
-  const read = async (tensor: StoredTensor): Promise<[string, Tensor]> => [
-    tensor.name,
-    await readTensor(tensor),
-  ];
+  const read = async (tensor: StoredTensor): Promise<[string, Tensor]> => {
+    if (tensor.isFloat8) throw unscaledFloat8(tensor);
+    return [tensor.name, await readTensor(tensor)];
+  };
   return Object.fromEntries(await Promise.all([...index.values()].map(read)));
 }
 

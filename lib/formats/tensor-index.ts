@@ -1,7 +1,7 @@
 import type { WorkbenchSize } from '../codecs/workbench.js';
 import { RexError } from '../core/errors.js';
 import { sum } from '../core/numbers.js';
-import { type Dtype, type Tensor, tensorOver } from '../core/tensor.js';
+import { isBlockDtype, type StoredDtype, type Tensor, tensorOver } from '../core/tensor.js';
 import { quote } from '../core/text.js';
 import type { PinnedFile } from '../storage/folder.js';
 
@@ -29,11 +29,15 @@ export interface WeightFile extends Pick<PinnedFile, 'address' | 'size' | 'versi
 /** A dense, row-major tensor that lies in storage. */
 export interface StoredTensor {
   readonly name: string;
-  readonly dtype: Dtype;
+  readonly dtype: StoredDtype;
   readonly shape: readonly number[];
   readonly file: WeightFile;
   readonly offset: number;
   readonly bytes: number;
+  /** What it takes in the checkpoint, if it grows as it is read. */
+  readonly sourceBytes?: number;
+  /** Marks bytes that are 8-bit floats, which mean nothing until their scales are folded in. */
+  readonly isFloat8?: true;
 }
 
 /** What every checkpoint format comes down to. Tied weights are one tensor under several names. */
@@ -54,16 +58,23 @@ export function indexOf(tensors: Iterable<StoredTensor>): TensorIndex {
 }
 
 export function modelBytesOf(tensors: TensorIndex): number {
-  return sum(new Set(tensors.values()), ({ bytes }) => bytes);
+  return sum(new Set(tensors.values()), ({ bytes, sourceBytes }) => sourceBytes ?? bytes);
 }
 
 export async function readTensor({
+  name,
   dtype,
   shape,
   file,
   offset,
   bytes,
 }: StoredTensor): Promise<Tensor> {
+  if (isBlockDtype(dtype)) {
+    throw new RexError(
+      'REX_UNSUPPORTED',
+      `${file.address} holds ${quote(name)} as ${dtype}, where Rex needs plain numbers.`,
+    );
+  }
   const buffer = new ArrayBuffer(bytes);
   await file.read(offset, [new Uint8Array(buffer)]);
   return tensorOver(dtype, shape, buffer);

@@ -15,7 +15,7 @@ import { Zip } from './zip.js';
 const KERAS_WEIGHTS = 'model.weights.h5';
 
 function unknownFormat({ address }: PinnedFile): RexError {
-  const known = 'safetensors, torch.save files, .pt2, .npz, Flax msgpack and Keras HDF5';
+  const known = 'safetensors, GGUF, torch.save files, .pt2, .npz, Flax msgpack and Keras HDF5';
   return new RexError(
     'REX_UNSUPPORTED',
     `${address} is in no format that Rex knows. It reads ${known}.`,

@@ -1,6 +1,6 @@
 import { codeOf, messageOf } from '../core/errors.js';
 import type { Settings } from '../core/settings.js';
-import type { Dtype } from '../core/tensor.js';
+import type { StoredDtype } from '../core/tensor.js';
 import type { Checkpoint } from '../formats/checkpoint.js';
 import type { Manifest } from '../formats/manifest/manifest.js';
 import { openCheckpoint } from '../formats/open-checkpoint.js';
@@ -19,6 +19,8 @@ export interface Cost {
   readonly smallestBudgetBytes?: number;
   readonly budgetBytes?: number;
   readonly bytesPerToken?: number;
+  /** The most that a pass of many tokens fetches. With experts it is more than one token's. */
+  readonly bytesPerPrompt?: number;
   /** For the link alone. */
   readonly secondsPerToken?: number;
   /** Why some of the above are missing. */
@@ -31,7 +33,7 @@ export interface Inspection extends Cost {
   readonly manifest:
     (Pick<Manifest, 'version' | 'baseUrl' | 'compression'> & Manifest['model']) | undefined;
   readonly modelBytes: number;
-  readonly tensors: { name: string; dtype: Dtype; shape: readonly number[]; bytes: number }[];
+  readonly tensors: { name: string; dtype: StoredDtype; shape: readonly number[]; bytes: number }[];
   readonly chunks: { path: string; offset: number; size: number; sha256: string | undefined }[];
 }
 
@@ -47,11 +49,16 @@ async function costOf(
       return { problem: 'These are weights alone. Pass --arch to see what running them costs.' };
     }
     smallestBudgetBytes = smallestBudget(graph, checkpoint.tensors);
-    const { budgetBytes, bytesPerPass } = makePlan(graph, checkpoint.tensors, settings);
+    const { budgetBytes, bytesPerPass, bytesPerLongPass } = makePlan(
+      graph,
+      checkpoint.tensors,
+      settings,
+    );
     return {
       smallestBudgetBytes,
       budgetBytes,
       bytesPerToken: bytesPerPass,
+      bytesPerPrompt: bytesPerLongPass,
       secondsPerToken: bytesPerPass / options.linkBytesPerSecond,
     };
   } catch (error) {

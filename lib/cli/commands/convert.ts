@@ -1,7 +1,9 @@
 import { type Command, Option } from 'commander';
 
+import { type Quantization, QUANTIZATIONS } from '../../codecs/quantize.js';
 import { RexError } from '../../core/errors.js';
 import { formatSize } from '../../core/sizes.js';
+import { quote } from '../../core/text.js';
 import {
   type ChunkingFlags,
   type ModelFlags,
@@ -18,20 +20,27 @@ interface ConvertFlags extends ModelFlags, ChunkingFlags {
   readonly modelFamily?: string;
   readonly framework: string;
   readonly baseUrl?: string;
+  readonly quantize?: Quantization;
   readonly quantizeBits?: string;
+}
+
+/** `--quantize-bits` is the Python original's flag. */
+function quantizationOf({ quantize, quantizeBits: bits }: ConvertFlags): Quantization | undefined {
+  const mapped = QUANTIZATIONS.find((name) => name === `q${bits ?? ''}_0`);
+  if (bits === undefined || mapped) return quantize ?? mapped;
+  throw new RexError(
+    'REX_UNSUPPORTED',
+    `Rex quantizes to 8 or 4 bits, not ${quote(bits)}. Use --quantize ${QUANTIZATIONS.join(' or ')}.`,
+  );
 }
 
 async function run(source: string, flags: ConvertFlags, signal: AbortSignal): Promise<void> {
   const { convert } = await import('../../convert/convert.js');
   const { archFrom, settingsFrom } = await import('../settings.js');
-  if (flags.quantizeBits !== undefined) {
-    const advice =
-      'Use --compression zstd, which loses nothing. Folders that the original quantized do run.';
-    throw new RexError('REX_UNSUPPORTED', `Rex does not quantize. ${advice}`);
-  }
   const { compression, chunkSize: chunkBytes, modelId, modelFamily, framework, baseUrl } = flags;
   const options = {
     compression,
+    quantize: quantizationOf(flags),
     chunkBytes,
     modelId,
     modelFamily,
@@ -46,10 +55,11 @@ async function run(source: string, flags: ConvertFlags, signal: AbortSignal): Pr
   );
   const { manifest, tensors, chunks, resumedChunks, modelBytes, storedBytes } = result;
   const resumed = resumedChunks > 0 ? ` (${resumedChunks} from an earlier run)` : '';
+  const quantized = result.quantizedTensors > 0 ? ` (${result.quantizedTensors} quantized)` : '';
   if (flags.json) printJson(result);
   else {
     printLines([
-      `Wrote ${manifest}: ${tensors} tensors of ${formatSize(modelBytes)}, in ${chunks} chunks${resumed} of ${formatSize(storedBytes)}.`,
+      `Wrote ${manifest}: ${tensors} tensors${quantized} of ${formatSize(modelBytes)}, in ${chunks} chunks${resumed} of ${formatSize(storedBytes)}.`,
     ]);
   }
 }
@@ -68,7 +78,12 @@ export function addConvert(program: Command, signal: AbortSignal): void {
       new Option('--framework <name>', 'what wrote the source').choices(frameworks).default('auto'),
     )
     .option('--base-url <url>', 'record where the chunks will be hosted')
-    .addOption(new Option('--quantize-bits <count>').hideHelp());
+    .addOption(
+      new Option('--quantize <format>', 'store the matrices in 8.5 or 4.5 bits a weight').choices(
+        QUANTIZATIONS,
+      ),
+    )
+    .addOption(new Option('--quantize-bits <count>').hideHelp().conflicts('quantize'));
   withSettings(withArch(withChunking(command)), ['max-fetch', 'log-level']).action(
     (source: string, flags: ConvertFlags) => run(source, flags, signal),
   );

@@ -32,6 +32,8 @@ function summary(found: Inspection, link: string): string[] {
     'Smallest budget': size(found.smallestBudgetBytes),
     Budget: size(found.budgetBytes),
     'Bytes per token': size(found.bytesPerToken),
+    'Bytes per prompt':
+      found.bytesPerPrompt === found.bytesPerToken ? undefined : size(found.bytesPerPrompt),
     'Time per token':
       secondsPerToken === undefined
         ? undefined

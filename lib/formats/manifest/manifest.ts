@@ -4,7 +4,7 @@ import type { Compression } from '../../codecs/compression.js';
 import { RexError } from '../../core/errors.js';
 import { isRecord } from '../../core/fields.js';
 import { MiB } from '../../core/sizes.js';
-import type { Dtype } from '../../core/tensor.js';
+import type { StoredDtype } from '../../core/tensor.js';
 import type { StoredGraph } from '../checkpoint.js';
 import type { ChunkSpan } from '../tensor-index.js';
 
@@ -21,7 +21,7 @@ export interface ListedFile {
 
 export interface ListedTensor {
   readonly name: string;
-  readonly dtype: Dtype;
+  readonly dtype: StoredDtype;
   readonly shape: readonly number[];
   /** Its place in the chunks' data, taken as one stream. */
   readonly offset: number;

@@ -7,7 +7,14 @@ import type { Segment } from '../../codecs/planes.js';
 import { defined, RexError } from '../../core/errors.js';
 import { isRecord } from '../../core/fields.js';
 import { PACKAGE_ROOT } from '../../core/package.js';
-import { byteSize, type Dtype, isFloat, isShape } from '../../core/tensor.js';
+import {
+  byteSize,
+  fitsBlocks,
+  isBlockDtype,
+  isFloat,
+  isShape,
+  type StoredDtype,
+} from '../../core/tensor.js';
 import { quote } from '../../core/text.js';
 import {
   type Chunk,
@@ -18,7 +25,12 @@ import {
   type Manifest,
 } from './manifest.js';
 
-export const MANIFEST_VERSION = 1;
+const LATEST_VERSION = 2;
+
+/** Version 2 adds the block dtypes. A model without them stays readable by an older Rex. */
+export function leastVersionFor(tensors: readonly ListedTensor[]): number {
+  return tensors.some(({ dtype }) => isBlockDtype(dtype)) ? 2 : 1;
+}
 
 export interface ListedChunk extends ListedFile {
   readonly offset: number;
@@ -42,8 +54,8 @@ export function firstViolation(check: ValidateFunction): string {
 }
 
 function checkSchema(json: unknown, address: string): ManifestJson {
-  if (isRecord(json) && typeof json.version === 'number' && json.version > MANIFEST_VERSION) {
-    const problem = `is a manifest of version ${json.version}, and this Rex reads up to ${MANIFEST_VERSION}`;
+  if (isRecord(json) && typeof json.version === 'number' && json.version > LATEST_VERSION) {
+    const problem = `is a manifest of version ${json.version}, and this Rex reads up to ${LATEST_VERSION}`;
     throw new RexError('REX_UNSUPPORTED', `${address} ${problem}. Upgrade Rex.`);
   }
   validate ??= new Ajv({ allowUnionTypes: true }).compile<ManifestJson>(
@@ -56,8 +68,8 @@ function checkSchema(json: unknown, address: string): ManifestJson {
 }
 
 /** How many byte planes a compressed chunk has for this dtype. */
-export function planeCount(dtype: Dtype): number {
-  return isFloat(dtype) ? byteSize(dtype, []) : 1;
+export function planeCount(dtype: StoredDtype): number {
+  return isFloat(dtype) && !isBlockDtype(dtype) ? byteSize(dtype, []) : 1;
 }
 
 /** The tensors as they lie in the stream, which they must cover with no gap or overlap. */
@@ -72,6 +84,9 @@ function streamOf({ tensors, model }: ManifestJson, address: string): Segment[] 
       throw invalidManifest(address, `${quote(name)} is listed twice, or is too large`);
     }
     names.add(name);
+    if (!fitsBlocks(dtype, shape)) {
+      throw invalidManifest(address, `the rows of ${quote(name)} are not whole ${dtype} blocks`);
+    }
     const bytes = byteSize(dtype, shape);
     const isTied =
       previous?.offset === offset && previous.dtype === dtype && offset + bytes === end;
@@ -94,6 +109,9 @@ function streamOf({ tensors, model }: ManifestJson, address: string): Segment[] 
 export function parseRexManifest(value: unknown, address: string): Manifest {
   const json = checkSchema(value, address);
   const { compression } = json;
+  if (json.version === 1 && leastVersionFor(json.tensors) > 1) {
+    throw invalidManifest(address, 'version 1 has no quantized tensors');
+  }
   if (json.graph !== null && !Object.hasOwn(json.files, GRAPH_FILE)) {
     throw invalidManifest(address, `it lists no ${GRAPH_FILE}`);
   }

@@ -2,6 +2,7 @@
 import { RexError } from '../../core/errors.js';
 import { Fields } from '../../core/fields.js';
 import { type Dtype, isDtype } from '../../core/tensor.js';
+import { isBlockDtype } from '../../core/tensor.js';
 import { quote } from '../../core/text.js';
 import { requireTensor, type TensorIndex } from '../../formats/tensor-index.js';
 import { GraphBuilder } from '../builder.js';
@@ -131,7 +132,8 @@ function bindInput(spec: Fields, g: GraphBuilder, tensors: TensorIndex): Argumen
     if (!spec.has(kind)) continue;
     const name = spec.object(kind).string(key);
     const { shape, dtype } = requireTensor(tensors, name);
-    return { kind: 'weight', name, shape, dtype };
+    // Only an export's float32 weights are ever quantized.
+    return { kind: 'weight', name, shape, dtype: isBlockDtype(dtype) ? 'float32' : dtype };
   }
   // A constant's value is already written into the calls that use it.
   if (spec.has('constant_input')) return null;

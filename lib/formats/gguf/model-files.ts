@@ -1,0 +1,74 @@
+// A GGUF file's metadata, seen as the files of a Hugging Face folder. Each is made when it is read.
+import { RexError } from '../../core/errors.js';
+import type { Fields } from '../../core/fields.js';
+import { CONFIG_FILE, type ModelFiles } from '../checkpoint.js';
+import type { TensorIndex } from '../tensor-index.js';
+import { configOf } from './config.js';
+import { tokenizerOf } from './tokenizer.js';
+import { Vocabulary } from './vocabulary.js';
+
+const TEMPLATE_KEY = 'tokenizer.chat_template';
+
+function chatTemplates(metadata: Fields): unknown {
+  const keys = metadata.keys().filter((key) => `${key}.`.startsWith(`${TEMPLATE_KEY}.`));
+  if (keys.every((key) => key === TEMPLATE_KEY)) return metadata.raw(TEMPLATE_KEY);
+  return keys.map((key) => ({
+    name: key.slice(TEMPLATE_KEY.length + 1) || 'default',
+    template: metadata.string(key),
+  }));
+}
+
+function tokenizerConfigOf(metadata: Fields): object {
+  const vocabulary = new Vocabulary(metadata);
+  return {
+    tokenizer_class: 'PreTrainedTokenizerFast',
+    added_tokens_decoder: {},
+    bos_token: vocabulary.textOf('bos'),
+    eos_token: vocabulary.textOf('eos'),
+    unk_token: vocabulary.textOf('unknown'),
+    pad_token: vocabulary.textOf('padding'),
+    chat_template: chatTemplates(metadata),
+  };
+}
+
+function generationConfigOf(metadata: Fields): object {
+  const setting = (name: string): number | undefined => {
+    const key = `general.sampling.${name}`;
+    // As float32, 0.95 has become 0.949999988.
+    return metadata.has(key) ? Number(metadata.number(key).toPrecision(7)) : undefined;
+  };
+  const sampling = {
+    temperature: setting('temp'),
+    top_k: setting('top_k'),
+    top_p: setting('top_p'),
+    min_p: setting('min_p'),
+  };
+  return {
+    eos_token_id: Vocabulary.isIn(metadata) ? new Vocabulary(metadata).stopIds() : undefined,
+    do_sample:
+      sampling.temperature !== 0 && Object.values(sampling).some((value) => value !== undefined),
+    ...sampling,
+    repetition_penalty: setting('penalty_repeat'),
+  };
+}
+
+/** Files beside a GGUF are never read: they describe the model before it was rearranged. */
+export function modelFilesOf(metadata: Fields, tensors: TensorIndex): ModelFiles {
+  const contentOf = (key: string): Promise<object> | object | undefined => {
+    if (key === CONFIG_FILE) return configOf(metadata, tensors);
+    if (key === 'generation_config.json') return generationConfigOf(metadata);
+    if (!Vocabulary.isIn(metadata)) return undefined;
+    if (key === 'tokenizer.json') return tokenizerOf(metadata);
+    return key === 'tokenizer_config.json' ? tokenizerConfigOf(metadata) : undefined;
+  };
+  const describe = (key = ''): string =>
+    key === '' ? metadata.source : `${metadata.source} (as ${key})`;
+  return {
+    describe,
+    async readFile(key) {
+      const content = await contentOf(key);
+      if (!content) throw new RexError('REX_NOT_FOUND', `${describe(key)} does not exist.`);
+      return Buffer.from(JSON.stringify(content));
+    },
+  };
+}

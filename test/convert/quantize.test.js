@@ -1,0 +1,162 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+
+import { expect } from 'chai';
+
+import { float16Bits, floatsIn } from '#lib/codecs/floats.js';
+import { parseManifest } from '#lib/formats/manifest/open-manifest.js';
+import { openCheckpoint } from '#lib/formats/open-checkpoint.js';
+import { encodeSafetensors } from '#lib/formats/safetensors.js';
+
+import { cosine, expectError } from '../support/assertions.js';
+import { disposeLater, scratchFolder } from '../support/cleanup.js';
+import { converted, manifestIn } from '../support/conversions.js';
+import { logitsOf } from '../support/decoders.js';
+import { readRange, storageContext } from '../support/folders.js';
+import { rex } from '../support/processes.js';
+import { budgetOf, load, reference, ROOT } from '../support/references.js';
+
+const FIXTURE = join(ROOT, 'test', 'fixtures', 'manifest-v2');
+
+/** Each tensor's stored bytes, in hexadecimal. */
+async function bytesIn(location) {
+  const { tensors } = disposeLater(await openCheckpoint(location, storageContext()));
+  const stored = {};
+  for (const [name, { file, offset, bytes }] of tensors) {
+    stored[name] = (await readRange(file, offset, bytes)).toString('hex');
+  }
+  return stored;
+}
+
+function savedTensors(tensors) {
+  const path = join(scratchFolder(), 'source.safetensors');
+  writeFileSync(path, Buffer.concat(encodeSafetensors(tensors)));
+  return path;
+}
+
+const floats = (shape, valueAt) => ({
+  dtype: 'float32',
+  shape,
+  data: Float32Array.from({ length: shape.reduce((a, b) => a * b) }, (_, n) => valueAt(n)),
+});
+
+describe('quantizing', () => {
+  for (const [quantize, leastCosine] of [
+    ['q8_0', 0.999],
+    ['q4_0', 0.85],
+  ]) {
+    it(`to ${quantize} gives the very bytes that gguf gives`, async () => {
+      const { folder, quantized } = reference('quantized/blocks');
+      const output = await converted(join(folder, 'floats.safetensors'), { quantize });
+      expect(await bytesIn(output)).to.deep.equal(quantized[quantize]);
+    });
+
+    it(`to ${quantize} takes a model's matrices and experts, but not its routers and norms`, async () => {
+      const { folder, ids, logits } = reference('quantized/qwen3moe');
+      const output = await converted(join(folder, 'model.gguf'), { quantize, compression: 'lz4' });
+      const { version, tensors } = manifestIn(output);
+      expect(version).to.equal(2);
+      for (const { name, dtype } of tensors) {
+        expect(dtype, name).to.equal(/norm|\.gate\./.test(name) ? 'float32' : quantize);
+      }
+      const actual = await logitsOf(await load(output, budgetOf('60kB')), ids);
+      expect(cosine(actual, logits.flat())).to.be.within(leastCosine, 1 - 1e-6);
+    });
+  }
+
+  it('gives the same blocks however the chunks cut them', async () => {
+    const source = savedTensors({
+      wide: floats([3, 200_000], Math.sin),
+      odd: floats([2, 33], Math.cos),
+    });
+    const whole = await converted(source, { quantize: 'q4_0', chunkBytes: 2 ** 20 });
+    const cut = await converted(source, {
+      quantize: 'q4_0',
+      chunkBytes: 20_000,
+      compression: 'zstd',
+    });
+    expect(manifestIn(whole).tensors.map(({ dtype }) => dtype)).to.deep.equal(['q4_0', 'float32']);
+    expect(await bytesIn(cut)).to.deep.equal(await bytesIn(whole));
+  });
+
+  for (const value of [NaN, Infinity, 1e9]) {
+    it(`refuses a weight of ${value}`, async () => {
+      const source = savedTensors({ faulty: floats([1, 32], (n) => (n === 5 ? value : n)) });
+      const pattern = new RegExp(`"faulty".*cannot be q8_0: it holds the value ${value}`);
+      await expectError(converted(source, { quantize: 'q8_0' }), 'REX_BAD_FILE', pattern);
+    });
+  }
+
+  it('rounds a scale to the nearest float16, ties to even', () => {
+    const valueAt = floatsIn(
+      new Uint8Array(Uint16Array.from({ length: 0x7c00 }, (_, bits) => bits).buffer),
+      'float16',
+    );
+    expect([1, 0x3c00, 0x7bff].map((bits) => valueAt(bits))).to.deep.equal([2 ** -24, 1, 65_504]);
+    for (let bits = 0; bits < 0x7bff; bits++) {
+      const found = [
+        float16Bits(-valueAt(bits)),
+        float16Bits((valueAt(bits) + valueAt(bits + 1)) / 2),
+      ];
+      if (found[0] !== 0x8000 + bits || found[1] !== bits + (bits % 2)) {
+        expect.fail(`${bits} gave ${found}`);
+      }
+    }
+    expect(float16Bits(65_520)).to.equal(undefined);
+  });
+
+  it("takes the original's --quantize-bits", async () => {
+    const [source, output] = [savedTensors({ w: floats([2, 32], Math.sin) }), scratchFolder()];
+    const { stdout } = await rex(['convert', source, '-o', output, '--quantize-bits', '4']);
+    expect(stdout).to.include('1 quantized');
+    expect(manifestIn(output).tensors[0].dtype).to.equal('q4_0');
+    const { stderr } = await rex(['convert', source, '-o', output, '--quantize-bits', '2']);
+    expect(stderr).to.match(/8 or 4 bits, not "2"/);
+  });
+});
+
+describe('converting a GGUF file', () => {
+  it('keeps its blocks, its tokenizer and its chat template', async () => {
+    const source = join(reference('quantized/smollm2').folder, 'model.gguf');
+    const question = [{ role: 'user', content: 'Où est Paris ?' }];
+    const answerOf = async (model) =>
+      (await load(model, budgetOf('200MB'))).generate(question, { maxTokens: 4 });
+    const output = await converted(source, { quantize: 'q4_0' });
+    const dtypes = new Set(manifestIn(output).tensors.map(({ dtype }) => dtype));
+    expect([...dtypes]).to.have.members(['float32', 'q4_1', 'q8_0']);
+    const [before, after] = [await answerOf(source), await answerOf(output)];
+    expect([after.text, after.ids, after.metrics.modelBytes]).to.deep.equal([
+      before.text,
+      before.ids,
+      before.metrics.modelBytes,
+    ]);
+  });
+
+  it('is refused if its metadata would be lost', async () => {
+    const source = join(reference('quantized/blocks').folder, 'blocks.gguf');
+    await expectError(converted(source), 'REX_UNSUPPORTED', /general\.architecture" to "blocks"/);
+  });
+});
+
+describe('manifests of version 2', () => {
+  for (const dtype of ['q8_0', 'q4_0']) {
+    it(`still open, with ${dtype}`, async () => {
+      const runtime = await load(join(FIXTURE, dtype), budgetOf('1MB'));
+      const { outputs } = await runtime.run({
+        input: floats([1, 32], (n) => Number(n === 3 || n === 20)),
+      });
+      // The two rows are n % 16 - 8 and half of that, and the bias is [1, 2]. Q8_0 rounds them.
+      for (const [index, expected] of [-8, -2.5].entries()) {
+        expect(outputs.output.data[index]).to.be.closeTo(expected, dtype === 'q8_0' ? 0.07 : 1e-5);
+      }
+    });
+  }
+
+  it('are the only ones that hold blocks, and those in whole rows', async () => {
+    const json = JSON.parse(readFileSync(join(FIXTURE, 'q4_0', 'manifest.json')));
+    const parse = (changes) => () => parseManifest({ ...json, ...changes }, 'x');
+    await expectError(parse({ version: 1 }), 'REX_BAD_FILE', /version 1 has no quantized/);
+    const tensors = json.tensors.map((tensor) => ({ ...tensor, shape: tensor.shape.toReversed() }));
+    await expectError(parse({ tensors }), 'REX_BAD_FILE', /not whole q4_0 blocks/);
+  });
+});
