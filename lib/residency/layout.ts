@@ -3,7 +3,7 @@
 import { workbenchBytes } from '../codecs/workbench.js';
 import { clamp, largest, sum } from '../core/numbers.js';
 import { KiB, MiB } from '../core/sizes.js';
-import { byteSize } from '../core/tensor.js';
+import { byteSize, isBlockDtype } from '../core/tensor.js';
 import type { Chunking } from '../formats/tensor-index.js';
 import { type BoundWeight, type Operation, type TiledOperation } from './operations.js';
 import { aligned, ALIGNMENT, cutIntoTiles, roomFor, rowBytes } from './tiles.js';
@@ -28,6 +28,7 @@ export interface Wishes {
 
 const MOST_TILE_BYTES = 4 * MiB;
 const MOST_LOOKUP_BYTES = MiB;
+const MOST_DECODED_BYTES = MiB;
 // Below this, a request costs more than its bytes do, even on loopback.
 const EFFICIENT_TILE_BYTES = 256 * KiB;
 // Every byte of the window is a byte that is not pinned, and so is fetched on every pass.
@@ -51,8 +52,12 @@ function convertedBytes({ tensor, dtype }: BoundWeight): number {
 
 function scratchFor({ tensor, dtype, widensItself }: TiledOperation, tileBytes: number): number {
   const wanted = widensItself && dtype !== 'float64' ? 'float32' : dtype;
-  const growth = byteSize(wanted, []) / byteSize(tensor.dtype, []);
   const tile = Math.min(tileBytes, tensor.bytes);
+  if (widensItself && isBlockDtype(tensor.dtype)) {
+    // A whole tile would grow up to twelvefold, so it is decoded a part at a time.
+    return aligned(clamp(tile, byteSize(wanted, tensor.shape.slice(1)), MOST_DECODED_BYTES));
+  }
+  const growth = byteSize(wanted, []) / byteSize(tensor.dtype, []);
   const block = widensItself ? clamp(tile, rowBytes(tensor), MOST_TILE_BYTES) : tile;
   return tensor.dtype === wanted ? 0 : aligned(growth * block);
 }
