@@ -70,7 +70,7 @@ describe('the plan', () => {
       'logits',
       [1, 3, 160],
     ]),
-    ...['mixtral', 'qwen3-moe', 'gpt-oss'].map((name) => [
+    ...['mixtral', 'qwen3-moe', 'gpt-oss', 'gpt-oss-mxfp4'].map((name) => [
       `experts-5/${name}`,
       'logits',
       [1, 3, 160],
