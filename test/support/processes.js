@@ -1,9 +1,10 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { join } from 'node:path';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 
-import { cleanups } from './cleanup.js';
+import { cleanups, scratchFolder, setEnvironment } from './cleanup.js';
 import { ROOT } from './references.js';
 
 export const REX = join(ROOT, 'bin', 'rex.js');
@@ -52,4 +53,16 @@ export async function waitFor(probe) {
 export async function startRexServe(folder, args = []) {
   const server = startRex(['serve', '--dir', folder, '--port', '0', ...args]);
   return { ...server, url: await waitFor(() => /http:\S+/.exec(server.output.stdout)[0]) };
+}
+
+/** Puts a shell script first on the PATH. `calls()` gives the arguments of each time that it ran. */
+export function installProgram(name, script) {
+  const folder = scratchFolder();
+  const log = join(folder, 'calls');
+  writeFileSync(log, '');
+  writeFileSync(join(folder, name), `#!/bin/sh\necho "$@" >> "${log}"\n${script}\n`, {
+    mode: 0o755,
+  });
+  setEnvironment({ PATH: folder + delimiter + process.env.PATH });
+  return { calls: () => readFileSync(log, 'utf8').split('\n').slice(0, -1) };
 }

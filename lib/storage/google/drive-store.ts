@@ -41,9 +41,9 @@ export class DriveStore implements Store {
     this.#tree = new DriveTree(
       root,
       (path) => this.#describePath(path),
-      async (folder, name) =>
+      async (folder, name, parent) =>
         folder.isFolder
-          ? api.named(folder, name, this.describe(''))
+          ? api.named(folder, name, this.#describePath(parent + name))
           : [await api.file(root.id, this.describe(''))],
     );
   }

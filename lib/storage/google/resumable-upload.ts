@@ -33,8 +33,7 @@ export function checkWritten(address: string, stored: Checksum | undefined, sent
 export class ResumableUpload implements Upload {
   readonly concurrency = 1;
   readonly algorithm: Checksum['algorithm'];
-  /** Unknown after a failure, until the server has been asked. */
-  #received: number | undefined = 0;
+  #received = 0;
 
   private constructor(
     private readonly client: HttpClient,
@@ -58,11 +57,14 @@ export class ResumableUpload implements Upload {
   async send({ offset, bytes, whole }: Part): Promise<void> {
     const { subject } = this.session;
     const end = offset + bytes.length;
-    // The server may keep less than it was sent, so each answer decides where the next one starts.
-    for (let start = this.#received; ;) {
-      this.#received = undefined;
-      const rest = start === undefined ? undefined : bytes.subarray(start - offset);
-      const reply = await this.#put(start ?? 0, rest, whole);
+    // The server may keep less than it was sent, and ignores what it already has.
+    for (;;) {
+      const start = this.#received;
+      const reply = await this.#put(start, bytes.subarray(start - offset), whole);
+      if (reply.status >= 400) {
+        const message = `The server has dropped the upload to ${subject}. Write it again.`;
+        throw new RexError('REX_STORAGE', message, { status: reply.status });
+      }
       if (reply.status !== UNFINISHED) {
         if (!whole) throw unexpectedReply(subject, 'that of an unfinished upload');
         const stored = this.outcome.onFinished(fieldsOf(reply, subject));
@@ -76,7 +78,6 @@ export class ResumableUpload implements Upload {
       this.#received = received;
       if (received === end && !whole) return;
       if (received === start) throw new TransientError(`${subject} kept none of a part`);
-      start = received;
     }
   }
 
@@ -87,23 +88,21 @@ export class ResumableUpload implements Upload {
     await retry(() => this.client.send({ ...request, method: 'DELETE' }));
   }
 
-  /** With no bytes, this asks how many have arrived. */
-  #put(start: number, bytes: Uint8Array | undefined, whole: Whole | undefined): Promise<Reply> {
-    const range = bytes?.length ? `${start}-${start + bytes.length - 1}` : '*';
-    const last = bytes && whole;
-    const checksum = last?.checksum;
+  #put(start: number, bytes: Uint8Array, whole: Whole | undefined): Promise<Reply> {
+    const range = bytes.length > 0 ? `${start}-${start + bytes.length - 1}` : '*';
+    const checksum = whole?.checksum;
     const headers = {
-      'content-range': `bytes ${range}/${last?.size ?? '*'}`,
+      'content-range': `bytes ${range}/${whole?.size ?? '*'}`,
       // With this, the server refuses to finish a file that it did not receive whole.
       'x-goog-hash': checksum?.algorithm === 'crc32c' ? `crc32c=${toBase64(checksum)}` : undefined,
     };
-    const body = [bytes ?? new Uint8Array()];
+    const body = [bytes];
     return this.client.send({
       ...this.session,
       method: 'PUT',
       headers,
       body,
-      accepts: [UNFINISHED],
+      accepts: [UNFINISHED, 404, 410],
     });
   }
 }

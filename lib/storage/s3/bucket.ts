@@ -24,7 +24,7 @@ export interface BucketAddress {
 const TRANSIENT =
   /^(InternalError|SlowDown|ServiceUnavailable|RequestTimeout|BadDigest|IncompleteBody|OperationAborted|ConditionalRequestConflict)$/;
 const UNAUTHENTICATED =
-  /^(InvalidAccessKeyId|SignatureDoesNotMatch|ExpiredToken|InvalidToken|TokenRefreshRequired)$/;
+  /^(InvalidAccessKeyId|SignatureDoesNotMatch|ExpiredToken|InvalidToken|TokenRefreshRequired|UnsupportedAlgorithm)$/;
 const ADVICE = new Map([
   ['RequestTimeTooSkewed', "Set this machine's clock."],
   ['InvalidObjectState', 'Restore the object from its archive first.'],

@@ -1,3 +1,5 @@
+import { randomUUID } from 'node:crypto';
+
 import { RexError } from '../../core/errors.js';
 import { checksumOf, mismatch, toBase64 } from '../checksums.js';
 import type { Headers } from '../connections.js';
@@ -6,6 +8,9 @@ import { header } from '../http-response.js';
 import { type Part, type PutRequest, type Retry, TransientError, type Upload } from '../store.js';
 import { element, Xml, xmlBody } from '../xml.js';
 import { attributeHeaders, type Bucket, md5Of } from './bucket.js';
+
+// Tells which upload made an object, since an ETag does so on some servers only.
+const MARK = 'x-amz-meta-rex-upload';
 
 /** Sends bytes with their MD5, for the server to check, and checks the server's. Gives the ETag. */
 export async function putChecked(
@@ -29,15 +34,21 @@ export class Multipart implements Upload {
     private readonly bucket: Bucket,
     private readonly path: string,
     private readonly uploadId: string,
+    private readonly mark: string,
     private readonly signal: AbortSignal | undefined,
   ) {}
 
   static async start(bucket: Bucket, path: string, put: PutRequest): Promise<Multipart> {
-    const request = bucket.request(path, { uploads: '' }, attributeHeaders(put));
+    const mark = randomUUID();
+    const request = bucket.request(
+      path,
+      { uploads: '' },
+      { ...attributeHeaders(put), [MARK]: mark },
+    );
     const reply = await bucket.client.send({ ...request, method: 'POST', signal: put.signal });
     const id = Xml.find(reply, 'InitiateMultipartUploadResult')?.text('UploadId');
     if (id === undefined) throw unexpectedReply(request.subject, 'the start of an upload');
-    return new Multipart(bucket, path, id, put.signal);
+    return new Multipart(bucket, path, id, mark, put.signal);
   }
 
   async send({ index, bytes }: Part): Promise<void> {
@@ -87,12 +98,9 @@ export class Multipart implements Upload {
     return { ...this.bucket.request(this.path, query, headers), signal: this.signal };
   }
 
-  /** An object made of parts has the MD5 of their ETags, and their number, as its own. */
   async #isComplete(): Promise<boolean> {
     const request = { ...this.bucket.request(this.path), signal: this.signal, accepts: [404] };
     const reply = await this.bucket.client.send({ ...request, method: 'HEAD' });
-    const digests = this.#etags.map((etag) => Buffer.from(etag.replaceAll('"', ''), 'hex'));
-    const { hex } = await checksumOf('md5', ...digests);
-    return header(reply, 'etag') === `"${hex}-${digests.length}"`;
+    return header(reply, MARK) === this.mark;
   }
 }

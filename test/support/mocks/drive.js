@@ -77,10 +77,13 @@ export function mockDrive(logins, { isShared = false } = {}) {
     if (method === 'DELETE') return (sessions.delete(id), { status: 499 });
     if (session.saved) return json(shown(session.saved));
     const [, first, total] = /^bytes (?:(\d+)-\d+|\*)\/(\d+|\*)$/.exec(headers['content-range']);
-    if (first !== undefined && Number(first) !== session.bytes.length)
-      return driveError(400, 'badRange');
+    const known = session.bytes.length - Number(first ?? session.bytes.length);
+    if (known < 0) return driveError(400, 'badRange');
     if (total === '*' && body.length % QUANTUM !== 0) return driveError(400, 'badSize');
-    session.bytes = Buffer.concat([session.bytes, body.subarray(0, drive.mostKept)]);
+    session.bytes = Buffer.concat([
+      session.bytes,
+      body.subarray(known).subarray(0, drive.mostKept),
+    ]);
     if (session.bytes.length === Number(total)) {
       return json(shown((session.saved = save(session.item, session.bytes))));
     }

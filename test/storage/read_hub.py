@@ -1,0 +1,45 @@
+"""Reads org/name from HF_ENDPOINT with huggingface_hub, and prints what it found as JSON."""
+
+import hashlib
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from huggingface_hub import HfApi, get_hf_file_metadata, hf_hub_url, snapshot_download
+
+
+def error_of(call: Callable[[], object]) -> str | None:
+    try:
+        call()
+    except Exception as error:
+        return type(error).__name__
+    return None
+
+
+def metadata_error(
+    repository: str, name: str, revision: str = "main", **options: bool
+) -> str | None:
+    url = hf_hub_url(repository, name, revision=revision)
+    return error_of(lambda: get_hf_file_metadata(url, **options))
+
+
+if __name__ == "__main__":
+    folder = Path(snapshot_download("org/name", cache_dir=sys.argv[1], max_workers=1))
+    files = [path for path in folder.rglob("*") if path.is_file()]
+    listing = HfApi().list_repo_tree("org/name", recursive=True)
+    found = {
+        "commit": folder.name,
+        "hashes": {
+            path.relative_to(folder).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
+            for path in files
+        },
+        "sizes": {item.path: item.size for item in listing if hasattr(item, "size")},
+        "errors": [
+            metadata_error("org/name", "missing"),
+            metadata_error("org/name", "config.json", "missing"),
+            metadata_error("org/missing", "config.json"),
+            metadata_error("org/name", "config.json", token=False),
+        ],
+    }
+    print(json.dumps(found))
