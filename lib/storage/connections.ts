@@ -186,7 +186,10 @@ export class Connections {
         },
         onResponseData: (_controller, chunk) => {
           guarded(() => {
-            if (typeof reader === 'function') return reader(chunk);
+            if (typeof reader === 'function') {
+              reader(chunk);
+              return;
+            }
             kept.push(Buffer.from(chunk.subarray(0, reader)));
             if ((reader -= chunk.length) < 0) end(true);
           });

@@ -18,7 +18,8 @@ export class DownloadAddresses<Address> extends Lookups<Address> {
     for (let isFresh = false; ; isFresh = true) {
       const address = await this.get(key, signal);
       try {
-        return await download(address);
+        await download(address);
+        return;
       } catch (cause) {
         if (!isExpiry(cause)) throw cause;
         this.discard(key, address);

@@ -1,11 +1,12 @@
 import { codeOf, RexError } from '../core/errors.js';
 import type { StorageContext } from './context.js';
 import { checkKey } from './keys.js';
+import type { Content } from './parts.js';
 import { type ReadOptions, RemoteFile, type StreamOptions } from './remote-file.js';
 import { retrying } from './retry.js';
 import { ScatterSink } from './sinks.js';
 import { type FileEntry, type FileStat, isRefusal, type SignedUrl, type Store } from './store.js';
-import { type Content, readOnly, type WriteOptions, Writer } from './upload.js';
+import { readOnly, type WriteOptions, Writer } from './upload.js';
 
 export type { StorageContext };
 

@@ -25,23 +25,28 @@ export interface Location {
 const SCHEME = /^([a-z][\w+.-]+):\/\/(.*)$/is;
 const AZURE_HOST = /^[a-z\d]+\.blob\.core\.windows\.net$/;
 
-const s3 = () => import('./s3/s3-store.js');
-const gcs = () => import('./google/gcs-store.js');
-const drive = () => import('./google/open-drive.js');
-const azure = () => import('./microsoft/azure-store.js');
-const oneDrive = () => import('./microsoft/onedrive-store.js');
-const hub = () => import('./hub/hub-store.js');
-const iCloud = () => import('./icloud-store.js');
+const load = {
+  s3: () => import('./s3/s3-store.js'),
+  gcs: () => import('./google/gcs-store.js'),
+  drive: () => import('./google/open-drive.js'),
+  azure: () => import('./microsoft/azure-store.js'),
+  oneDrive: () => import('./microsoft/onedrive-store.js'),
+  hub: () => import('./hub/hub-store.js'),
+  iCloud: () => import('./icloud-store.js'),
+};
 
 /** Each takes what follows the `://` as it is: there, `%`, `#` and `?` are parts of names. */
 const SERVICES = new Map<string, (path: string, opening: Opening) => Place | Promise<Place>>([
-  ['s3', async (path, opening) => (await s3()).openS3(path, opening)],
-  ['gs', async (path, opening) => (await gcs()).openGcs(path, opening)],
-  ['az', async (path, opening) => (await azure()).openAzurePath(path, opening)],
-  ['hf', async (path, opening) => (await hub()).openHub(parseHubPath(path), opening)],
-  ['gdrive', async (path, opening) => (await drive()).openDrive(parseDrivePath(path), opening)],
-  ['onedrive', async (path, opening) => (await oneDrive()).openOneDrive(path, opening)],
-  ['icloud', async (path, opening) => (await iCloud()).openICloud(path, opening)],
+  ['s3', async (path, opening) => (await load.s3()).openS3(path, opening)],
+  ['gs', async (path, opening) => (await load.gcs()).openGcs(path, opening)],
+  ['az', async (path, opening) => (await load.azure()).openAzurePath(path, opening)],
+  ['hf', async (path, opening) => (await load.hub()).openHub(parseHubPath(path), opening)],
+  [
+    'gdrive',
+    async (path, opening) => (await load.drive()).openDrive(parseDrivePath(path), opening),
+  ],
+  ['onedrive', async (path, opening) => (await load.oneDrive()).openOneDrive(path, opening)],
+  ['icloud', async (path, opening) => (await load.iCloud()).openICloud(path, opening)],
   ['mem', openMemory],
 ]);
 
@@ -72,10 +77,10 @@ async function openWeb(location: string, opening: Opening): Promise<Place> {
   if (!URL.canParse(location)) throw invalidUrl(location);
   const url = new URL(location);
   const [hubLink, driveLink] = [parseHubLink(url), parseDriveLink(url)];
-  if (hubLink) return (await hub()).openHub(hubLink, opening);
-  if (driveLink) return (await drive()).openDrive(driveLink, opening);
+  if (hubLink) return (await load.hub()).openHub(hubLink, opening);
+  if (driveLink) return (await load.drive()).openDrive(driveLink, opening);
   if (url.protocol === 'https:' && AZURE_HOST.test(url.host)) {
-    return (await azure()).openAzureUrl(url, opening);
+    return (await load.azure()).openAzureUrl(url, opening);
   }
 
   const [folder, last] = splitKey(url.pathname);
@@ -103,7 +108,7 @@ async function openPlace(location: string, opening: Opening): Promise<Place> {
     throw new RexError('REX_UNSUPPORTED', message);
   }
   const endpoint = alias.slice('s3://'.length, -1);
-  return (await s3()).openS3(path, opening, { name: written, endpoint });
+  return (await load.s3()).openS3(path, opening, { name: written, endpoint });
 }
 
 /** Chooses the store by the URL. Only Google Drive, whose links hold no names, is asked anything yet. */

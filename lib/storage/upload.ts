@@ -9,25 +9,21 @@ import { messageOf, RexError } from '../core/errors.js';
 import { formatSize, MiB } from '../core/sizes.js';
 import { startDigest } from './checksums.js';
 import type { StorageContext } from './context.js';
+import { type Content, Parts, type Piece } from './parts.js';
 import { retrying } from './retry.js';
 import {
+  type Part,
   type Retry,
   type Store,
   TransientError,
   type Upload,
   type UploadRequest,
+  type Whole,
 } from './store.js';
-
-export type Content = Uint8Array | AsyncIterable<Uint8Array>;
 
 export interface WriteOptions extends Partial<UploadRequest> {
   /** Rounded up to a multiple of 5 MiB. */
   readonly partBytes?: number | undefined;
-}
-
-interface Piece {
-  readonly bytes: Uint8Array;
-  readonly isLast: boolean;
 }
 
 // S3's smallest part, and a multiple of what Google (256 KiB) and OneDrive (320 KiB) require.
@@ -62,35 +58,6 @@ async function* watched(
   if (total === (size ?? total)) return;
   const problem = `is ${total < (size ?? 0) ? 'shorter' : 'longer'} than the ${size ?? 0} bytes stated`;
   throw new RexError('REX_INVALID_ARGUMENT', `The content for ${address} ${problem}.`);
-}
-
-/** A stream is copied into buffers from `spare`, or into new ones. There is always a last piece. */
-async function* cut(
-  content: Content,
-  partBytes: number,
-  spare: Uint8Array[],
-): AsyncGenerator<Piece> {
-  if (content instanceof Uint8Array) {
-    for (let start = 0; start === 0 || start < content.length; start += partBytes) {
-      const bytes = content.subarray(start, start + partBytes);
-      yield { bytes, isLast: start + partBytes >= content.length };
-    }
-    return;
-  }
-  let buffer: Uint8Array = Buffer.allocUnsafeSlow(partBytes);
-  let filled = 0;
-  for await (const chunk of content) {
-    for (let done = 0; done < chunk.length;) {
-      if (filled === partBytes) {
-        yield { bytes: buffer, isLast: false };
-        [buffer, filled] = [spare.pop() ?? Buffer.allocUnsafeSlow(partBytes), 0];
-      }
-      const piece = chunk.subarray(done, done + partBytes - filled);
-      buffer.set(piece, filled);
-      [filled, done] = [filled + piece.length, done + piece.length];
-    }
-  }
-  yield { bytes: buffer.subarray(0, filled), isLast: true };
 }
 
 /** Has `remove` take away what a write left, even if the write's signal has fired. */
@@ -169,50 +136,63 @@ export class Writer {
 
   async #inParts(content: Content, request: WriteOptions & UploadRequest): Promise<void> {
     const { store, key, context } = this;
-    const { size = 0, partBytes: wanted = 2 * PART_UNIT } = request;
-    const partBytes = partBytesFor(size, wanted, store.mostParts);
-    const spare: Uint8Array[] = [];
-    const pieces = cut(content, partBytes, spare);
-    // After one part has failed, the others end their attempts, so that none lands after the clean-up.
-    const failure = new AbortController();
-    using either = anySignal(request.signal, failure.signal);
-    const retry = retrying(context, either.signal);
-    const sending = new Set<Promise<void>>();
-    let upload: Upload | undefined;
+    const { size = 0, partBytes = 2 * PART_UNIT, signal } = request;
+    await using parts = new Parts(content, partBytesFor(size, partBytes, store.mostParts));
+    const first = await parts.next();
+    const retry = retrying(context, signal);
+    const upload = first.isLast
+      ? undefined
+      : await retry(async () => store.startUpload?.(key, request));
+    if (!upload) {
+      await this.#put(first.bytes, request);
+      return;
+    }
     let isFinished = false;
     try {
-      let piece = (await pieces.next()).value as Piece;
-      if (!piece.isLast) upload = await retry(async () => store.startUpload?.(key, request));
-      if (!upload) return await this.#put(piece.bytes, request);
+      const whole = await this.#sendAll(upload, first, parts, signal);
+      await upload.finish?.(retry, whole);
+      isFinished = true;
+    } finally {
+      await cleanUp(this.#address, context, async (again) => upload.cleanUp?.(again, isFinished));
+    }
+  }
 
-      const { concurrency, algorithm } = upload;
-      const digest = algorithm && (await startDigest(algorithm));
-      for (let index = 0; ; index++, piece = (await pieces.next()).value as Piece) {
-        if (index === store.mostParts) throw this.#tooManyParts(index * partBytes);
+  async #sendAll(upload: Upload, first: Piece, parts: Parts, signal?: AbortSignal): Promise<Whole> {
+    // A failure lets the attempts under way end, so that no part lands after the clean-up.
+    const failure = new AbortController();
+    using either = anySignal(signal, failure.signal);
+    const retry = retrying(this.context, either.signal);
+    const sending = new Set<Promise<void>>();
+    const send = async (part: Part): Promise<void> => {
+      try {
+        await retry(() => upload.send(part));
+        parts.reuse(part.bytes);
+      } catch (error) {
+        failure.abort(error);
+      }
+    };
+
+    const digest = upload.algorithm && (await startDigest(upload.algorithm));
+    try {
+      for (let piece = first, index = 0, offset = 0; ; piece = await parts.next(), index++) {
         const { bytes, isLast } = piece;
-        const offset = index * partBytes;
+        if (index === this.store.mostParts) throw this.#tooManyParts(offset);
         digest?.update(bytes);
-        const whole = isLast
-          ? { size: offset + bytes.length, checksum: digest?.finish() }
-          : undefined;
-        while (sending.size >= concurrency) await Promise.race(sending);
+        const size = offset + bytes.length;
+        const whole = isLast ? { size, checksum: digest?.finish() } : undefined;
+        while (sending.size >= upload.concurrency) await Promise.race(sending);
         either.signal.throwIfAborted();
-        const sent: Promise<void> = retry(async () => upload?.send({ index, offset, bytes, whole }))
-          .then(() => void (content instanceof Uint8Array || spare.push(bytes)))
-          .catch((error: unknown) => failure.abort(error))
-          .finally(() => sending.delete(sent));
+        const sent = send({ index, offset, bytes, whole }).finally(() => sending.delete(sent));
         sending.add(sent);
+        offset = size;
         if (!whole) continue;
         await Promise.all(sending);
         failure.signal.throwIfAborted();
-        await upload.finish?.(retry, whole);
-        isFinished = true;
-        return;
+        return whole;
       }
     } finally {
       failure.abort();
-      await Promise.all([...sending, pieces.return(undefined)]);
-      await cleanUp(this.#address, context, async (again) => upload?.cleanUp?.(again, isFinished));
+      await Promise.all(sending);
     }
   }
 

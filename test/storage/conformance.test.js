@@ -24,8 +24,9 @@ const streamed = async (folder, key, options) =>
 const keysOf = async (entries) => (await collect(entries)).map(({ key }) => key).sort();
 
 async function* chunksOf(bytes, failure) {
-  for (let start = 0; start < bytes.length; start += 700_001)
+  for (let start = 0; start < bytes.length; start += 700_001) {
     yield bytes.subarray(start, start + 700_001);
+  }
   if (failure) await failure();
 }
 
@@ -177,8 +178,9 @@ for (const { name, start, test, can, isCloud, forbidden = /^$/ } of STORES) {
     test('gives a URL that needs no credentials, or says that it cannot', async () => {
       const key = 'in ner/é+#%';
       const { folder } = await storeWith({ [key]: CONTENT });
-      if (!can('sign'))
+      if (!can('sign')) {
         return void (await expectError(folder.signedUrl(key, 60), 'REX_UNSUPPORTED'));
+      }
       const dispatcher = new EnvHttpProxyAgent();
       disposeLater({ [Symbol.asyncDispose]: () => dispatcher.destroy() });
       const { body } = await fetchUrl((await folder.signedUrl(key, 60)).url, { dispatcher });
@@ -202,8 +204,9 @@ for (const { name, start, test, can, isCloud, forbidden = /^$/ } of STORES) {
         expect(traffic.retries).to.equal(1);
         damages = Infinity;
         await expectError(folder.readFile('file', MiB), 'REX_BAD_FILE', /damaged.*verifyChecksums/);
-        for (const key of ['file', 'large'])
+        for (const key of ['file', 'large']) {
           await expectError(streamed(folder, key), 'REX_BAD_FILE', /damaged/);
+        }
       });
     }
 
@@ -282,8 +285,9 @@ for (const { name, start, test, can, isCloud, forbidden = /^$/ } of STORES) {
       const { folder: memory } = await openFolder('mem://elsewhere');
       await memory.copyFrom(folder, 'taken', 'file');
       await folder.copyFrom(memory, 'file', 'new/back');
-      for (const key of ['copy é', 'taken', 'new/back'])
+      for (const key of ['copy é', 'taken', 'new/back']) {
         expectSame(await folder.readFile(key, MiB), CONTENT);
+      }
       await expectError(folder.copyFrom(folder, 'missing', 'taken'), 'REX_NOT_FOUND');
     });
 
@@ -323,8 +327,9 @@ for (const { name, start, test, can, isCloud, forbidden = /^$/ } of STORES) {
           ...attributes,
           partBytes: PART,
         });
-        for (const key of ['file', 'copy', 'large'])
+        for (const key of ['file', 'copy', 'large']) {
           expect(await folder.stat(key)).to.include(attributes);
+        }
         expect(await readText(folder, 'file')).to.equal('{"a": 1}');
         expectSame(await streamed(folder, 'file'), packed);
         await expectError(folder.open('file'), 'REX_STORAGE', /gzip.*by range/);

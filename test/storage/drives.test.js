@@ -68,8 +68,9 @@ describe('Google Drive', () => {
 
       it('refuses a name that two files have, and minds case', async () => {
         const { drive } = await startDrive({ isShared });
-        for (const name of ['file', 'FILE', 'twice', 'twice'])
+        for (const name of ['file', 'FILE', 'twice', 'twice']) {
           drive.save({ name, parents: ['top'] }, Buffer.from(name));
+        }
         const { folder } = await openFolder('gdrive://top');
         expect(await readText(folder, 'file')).to.equal('file');
         await expectError(readText(folder, 'twice'), 'REX_STORAGE', /name of 2 items/);

@@ -54,8 +54,9 @@ describe('Google Cloud Storage', () => {
     const { folder } = await openFolder(location);
     const grantsFor = async (reads) => {
       const before = logins.grants.length;
-      for (let count = 0; count < reads; count++)
+      for (let count = 0; count < reads; count++) {
         expect(await readText(folder, 'file')).to.equal('hello');
+      }
       return logins.grants.length - before;
     };
     expect(await grantsFor(3)).to.equal(1);

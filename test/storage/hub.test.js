@@ -76,8 +76,9 @@ describe('the Hugging Face Hub', () => {
     }
     setEnvironment({ HF_ENDPOINT: 'https://hub.example.test/' });
     internet.requests.length = 0;
-    for (const location of ['hf://org/name', 'https://hub.example.test/org/name'])
+    for (const location of ['hf://org/name', 'https://hub.example.test/org/name']) {
       expect(await readAt(location)).to.equal('new');
+    }
     expect(internet.to('huggingface.co')).to.deep.equal([]);
   });
 
@@ -95,8 +96,9 @@ describe('the Hugging Face Hub', () => {
     expireAddresses();
     expect(await resolvesAfterReads()).to.equal(2);
     expect(warnings).to.deep.equal([]);
-    for (const { headers } of internet.to('cdn.example.test'))
+    for (const { headers } of internet.to('cdn.example.test')) {
       expect(headers).to.not.have.property('authorization');
+    }
   });
 
   it('uses the saved login, however it was saved, and HF_TOKEN before it', async () => {

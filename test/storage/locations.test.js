@@ -120,8 +120,9 @@ describe('a location', () => {
     const folder = await converted(reference('trained/demo').folder);
     editJson(join(folder, 'manifest.json'), { baseUrl: 'https://first.blob.core.windows.net/box' });
     await expectError((await load(folder)).generate([1], { maxTokens: 1 }), 'REX_NOT_FOUND');
-    for (const { headers } of internet.requests)
+    for (const { headers } of internet.requests) {
       expect(headers).to.not.have.property('authorization');
+    }
   });
 });
 
@@ -167,8 +168,9 @@ describe('a proxy', () => {
       HTTPS_PROXY: undefined,
       https_proxy: internet.url.replace('http://', 'me:p%40ss@'),
     });
-    for (const scheme of ['https', 'http'])
+    for (const scheme of ['https', 'http']) {
       expect(await readAt(`${scheme}://a.example.test`)).to.equal('hello');
+    }
     expect(internet.tunnels.map(({ url }) => url)).to.deep.equal(['a.example.test:443']);
     expect(internet.tunnels[0].headers['proxy-authorization']).to.equal(`Basic ${btoa('me:p@ss')}`);
     expect(internet.requests[0].headers).to.not.have.property('proxy-authorization');

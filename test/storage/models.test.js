@@ -57,8 +57,9 @@ describe('the demo model', () => {
       await expectTokens(runtime);
       await put('model.safetensors', weights().fill(0, 100_000));
       if (can('pin')) await expectTokens(runtime);
-      else
+      else {
         await expectError(expectTokens(runtime), 'REX_FILE_CHANGED', /model\.safetensors changed/);
+      }
     });
 
     if (!isCloud) continue;
@@ -99,8 +100,9 @@ describe('the demo model', () => {
       storage: { ...IMPATIENT, authToken: 's3cret' },
     });
     while (!faults.hasMadeAll()) await expectTokens(runtime);
-    for (const { headers } of internet.to('cdn.example.test'))
+    for (const { headers } of internet.to('cdn.example.test')) {
       expect(headers).to.not.have.property('authorization');
+    }
   });
 });
 

@@ -226,8 +226,9 @@ describe('S3', () => {
     await startInternet({
       [HOST]: (request) => content(request, Buffer.from('hello'), headers[request.path]),
     });
-    for (const folder of ['parts', 'kms'])
+    for (const folder of ['parts', 'kms']) {
       expect(await readAt(`s3://bucket/${folder}`)).to.equal('hello');
+    }
     await expectError(readAt('s3://bucket/plain', FAST), 'REX_BAD_FILE', /md5/);
     expect(await readAt('s3://bucket/plain', { verifyChecksums: false })).to.equal('hello');
   });

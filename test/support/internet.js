@@ -23,8 +23,9 @@ export const redirect = (location, status = 302, headers = {}) => ({
 export function content(request, bytes, headers = {}) {
   const [, first, last] = /^bytes=(\d+)-(\d*)$/.exec(request.headers.range ?? '') ?? [];
   if (first === undefined) return { status: 200, headers, body: bytes };
-  if (first >= bytes.length)
+  if (first >= bytes.length) {
     return { status: 416, headers: { 'content-range': `bytes */${bytes.length}` } };
+  }
   const body = bytes.subarray(Number(first), last === '' ? undefined : Number(last) + 1);
   const range = `bytes ${first}-${Number(first) + body.length - 1}/${bytes.length}`;
   return { status: 206, headers: { ...headers, 'content-range': range }, body };
@@ -38,8 +39,9 @@ export function forwardTo(origin) {
     const forwarded = httpRequest(origin, { method, path, headers: sent }).on('error', () => {});
     const [answer] = await once(forwarded.end(body), 'response').catch(() => []);
     if (!answer) return { reset: true };
-    for (const name of ['connection', 'keep-alive', 'transfer-encoding'])
+    for (const name of ['connection', 'keep-alive', 'transfer-encoding']) {
       delete answer.headers[name];
+    }
     return { status: answer.statusCode, headers: answer.headers, body: await buffer(answer) };
   };
 }
@@ -94,8 +96,9 @@ export async function startInternet(hosts = {}) {
     .on('connection', (socket) => sockets.add(socket.on('error', () => {})))
     .on('connect', ({ url, headers }, socket) => {
       internet.tunnels.push({ url, headers });
-      if (!hosts[url.replace(/:443$/, '')])
+      if (!hosts[url.replace(/:443$/, '')]) {
         return void socket.end('HTTP/1.1 403 Forbidden\r\n\r\n');
+      }
       socket.write('HTTP/1.1 200 OK\r\n\r\n');
       secure.emit('connection', socket);
     });

@@ -86,8 +86,9 @@ export async function startGcs() {
     async 'storage.googleapis.com'(request) {
       const isSigned = request.url.searchParams.has('X-Goog-Signature');
       const isOpen = gate.isPublic && !request.headers.authorization;
-      if (!logins.allows(request) && !isSigned && !isOpen)
+      if (!logins.allows(request) && !isSigned && !isOpen) {
         return { status: 401, body: 'Invalid Credentials' };
+      }
       const reply = await forward({
         ...request,
         headers: { ...request.headers, host: new URL(server.url).host },
@@ -133,8 +134,9 @@ export async function startHub(options = { access: 'private' }) {
 export async function startDrive({ isShared = false } = {}) {
   const logins = mockLogins();
   const drive = mockDrive(logins, { isShared });
-  if (!isShared)
+  if (!isShared) {
     setEnvironment({ GOOGLE_APPLICATION_CREDENTIALS: jsonFile(serviceAccount().file) });
+  }
   return {
     location: `gdrive://top/${PREFIX}`,
     put: (key, bytes) => drive.put(`${PREFIX}/${key}`, bytes),

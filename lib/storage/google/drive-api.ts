@@ -39,8 +39,9 @@ async function findCredentials({ authToken }: StorageSettings): Promise<Credenti
 
 function diagnose(reply: Reply): Diagnosis {
   const { cause, reason } = googleError(reply);
-  if (/^(userR|r)ateLimitExceeded$/.test(reason))
+  if (/^(userR|r)ateLimitExceeded$/.test(reason)) {
     return { cause, code: 'transient', throttleMs: 0 };
+  }
   if (!/quotaExceeded$/i.test(reason)) return { cause };
   return {
     cause,

@@ -95,8 +95,9 @@ export class DrivePages {
       accepts: [...REDIRECT_STATUSES, 401, 403, 404],
     });
     const { children } = parseDocument(page.body.toString());
-    if (page.status !== 200 || !page.body.includes('flip-entr'))
+    if (page.status !== 200 || !page.body.includes('flip-entr')) {
       throw notShared(subject, page.status);
+    }
     return ofClass('flip-entry', children).flatMap((entry) => {
       const link = DomUtils.getElementsByTagName('a', entry.children)[0]?.attribs.href ?? '';
       const [, kind, childId] = /\/(folders|file\/d)\/([\w-]+)/.exec(link) ?? [];

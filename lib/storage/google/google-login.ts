@@ -21,6 +21,7 @@ export async function findGoogleCredentials(
   const path = environment('GOOGLE_APPLICATION_CREDENTIALS');
   const credentials = given ?? (path === undefined ? undefined : (await readSecret(path)).values);
   // With a project named, it does not go looking for one, which Rex has no use for.
+  // eslint-disable-next-line @typescript-eslint/no-deprecated -- the file is the user's own, of any kind
   const auth = new GoogleAuth({ scopes: [scope], credentials, projectId: '-' });
   const client = await auth.getClient().catch((error: unknown) => {
     if (error instanceof Error && error.message.includes('not load the default')) return undefined;

@@ -61,8 +61,9 @@ export async function openDrive(address: DriveAddress, opening: Opening): Promis
   }
   await api.client.close();
   // Credentials that are meant for another of Google's services must not hide a public link.
-  if (refusal !== undefined && !isRefusal(refusal) && !mayBeMissing(refusal))
+  if (refusal !== undefined && !isRefusal(refusal) && !mayBeMissing(refusal)) {
     throw refusal as Error;
+  }
 
   const pages = new DrivePages(context.settings);
   try {

@@ -215,8 +215,9 @@ class OneDriveStore implements Store {
   async #findDownload(key: string): Promise<{ url: string; version: string | undefined }> {
     const item = await this.#file(key);
     const url = item.string('@microsoft.graph.downloadUrl', '');
-    if (url.startsWith('https://') && URL.canParse(url))
+    if (url.startsWith('https://') && URL.canParse(url)) {
       return { url, version: statOf(item).version };
+    }
     const message = `${this.describe(key)} may be seen but not downloaded. Ask its owner to allow that.`;
     throw new RexError('REX_PERMISSION_DENIED', message);
   }

@@ -153,8 +153,9 @@ export function mockDrive(logins, { isShared = false } = {}) {
         <form id="download-form" action="https://drive.usercontent.google.com/download" method="get">
         <input type="submit" value="Download anyway">${inputs.join('')}</form>`);
     }
-    if (drive.isOverQuota)
+    if (drive.isOverQuota) {
       return page('<p class="uc-error-subcaption">Too many users have viewed this file.</p>');
+    }
     return content(request, item.bytes, {
       'content-disposition': `attachment; filename*=UTF-8''${encodeURIComponent(item.name)}`,
       'last-modified': new Date(item.modifiedTime).toUTCString(),

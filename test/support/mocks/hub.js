@@ -39,10 +39,12 @@ export function mockHub({ access = 'public', token = 'hf_s3cret-for-tests', page
     for (const [path, bytes] of files) {
       if (!path.startsWith(prefix)) continue;
       const slash = path.indexOf('/', prefix.length);
-      if (slash >= 0)
+      if (slash >= 0) {
         items.set(path.slice(0, slash), { type: 'directory', oid: '0'.repeat(40), size: 0 });
-      if (slash < 0 || isDeep)
+      }
+      if (slash < 0 || isDeep) {
         items.set(path, { type: 'file', oid: gitHash(bytes), size: bytes.length });
+      }
     }
     if (prefix && items.size === 0) return refusal(404, 'EntryNotFound', 'Entry not found');
     const start = Number(url.searchParams.get('cursor'));
@@ -59,8 +61,9 @@ export function mockHub({ access = 'public', token = 'hf_s3cret-for-tests', page
     const pinned = { 'x-repo-commit': sha };
     if (!bytes) return refusal(404, 'EntryNotFound', 'Entry not found', pinned);
     if (isCache) return content(request, bytes, { ...pinned, etag: `"${gitHash(bytes)}"` });
-    if (!isLarge(bytes))
+    if (!isLarge(bytes)) {
       return redirect(`/api/resolve-cache/models/org/name/${sha}/${path}`, 307, pinned);
+    }
     const signature = `s3cret-${randomUUID()}`;
     addresses.set(signature, bytes);
     return redirect(
@@ -80,8 +83,9 @@ export function mockHub({ access = 'public', token = 'hf_s3cret-for-tests', page
     const [, cache, resolved, resolvedRevision, path] = (!api && RESOLVE.exec(url.pathname)) || [];
     const [, repository = resolved, action, revision = resolvedRevision ?? 'main', folder] =
       api ?? [];
-    if (repository === 'org/old-name')
+    if (repository === 'org/old-name') {
       return redirect(request.path.replace('old-name', 'name'), 307);
+    }
 
     const isMember = headers.authorization === `Bearer ${token}`;
     const denied = headers.authorization ? 404 : 401;

@@ -57,8 +57,9 @@ export function mockLogins() {
       : form.grant_type === 'refresh_token'
         ? form.refresh_token === REFRESH_TOKEN
         : form.client_secret === CLIENT_SECRET;
-    if (!isRight)
+    if (!isRight) {
       return json({ error: 'invalid_grant', error_description: 'It is not valid.' }, 400);
+    }
     logins.grants.push(form);
     return json({ token_type: 'Bearer', access_token: logins.issue(), expires_in: logins.seconds });
   }

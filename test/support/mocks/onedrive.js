@@ -27,8 +27,9 @@ export function mockOneDrive(logins) {
       parentReference: { driveId: 'b!drive' },
     };
     const file = files.get(path);
-    if (!file)
+    if (!file) {
       return path === '' || within(path).length > 0 ? { ...common, folder: {} } : undefined;
+    }
     return {
       ...common,
       file: { mimeType: 'application/octet-stream' },
