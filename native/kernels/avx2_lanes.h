@@ -3,7 +3,19 @@
 
 #include <immintrin.h>
 
+#include <cstring>
+
 namespace rex {
+
+constexpr int kLanes = 8;
+
+// From any address.
+template <typename Value>
+static inline Value load(const void* from) {
+  Value value;
+  std::memcpy(&value, from, sizeof value);
+  return value;
+}
 
 static inline float sumLanes(__m256 lanes) {
   __m128 sum = _mm_add_ps(_mm256_castps256_ps128(lanes), _mm256_extractf128_ps(lanes, 1));

@@ -5,239 +5,123 @@
 
 #include "blocks/formats.h"
 #include "kernels/avx2_lanes.h"
+#include "kernels/span_reader_avx2.h"
 
 namespace rex {
 namespace {
 
-// A row is taken a span at a time: one large block, or eight small ones.
-constexpr int kSpan = 256;
-// This many codes fill a vector.
-constexpr int kRun = 16;
-constexpr int kLanes = 8;
 // Tokens that share the work of unpacking a row.
 constexpr int kMostTokens = 4;
 // Rows that stay in the cache while all the tokens pass them.
 constexpr int64_t kPanelRows = 16;
 constexpr int kPrefetchBytes = 2048;
 
-// Groups past the end of a row are all zeros.
-struct alignas(32) InputSpan {
-  int16_t codes[kSpan];
-  float scales[kSpan / kRun];
-  float sums[kSpan / kRun];
+// Each run has its even columns first. Runs past the end of a row are all zeros.
+struct InputSpan {
+  Codes runs[kSpan / kRun];
+  // One of each for each of the weights' groups.
+  float scales[2 * kSpan / kRun];
+  float sums[2 * kSpan / kRun];
 };
 
 int64_t spansIn(int64_t width) { return (width + kSpan - 1) / kSpan; }
 
-template <int N>
-struct Constant {
-  static constexpr int value = N;
-};
-
-// Calls `action` with each Constant below Count.
-template <int Count, typename Action>
-[[gnu::always_inline]] inline void unrolled(const Action& action) {
-  if constexpr (Count > 0) {
-    unrolled<Count - 1>(action);
-    action(Constant<Count - 1>());
-  }
+// MXFP4 is what a model was trained in, not an approximation of it, so it gets float32's precision:
+// what the rounding left over is rounded too, and goes through the kernel as one more token.
+constexpr int partsOfToken(int format) {
+  return kBlockFormats[format].scaleType == ScaleType::kExponent ? 2 : 1;
 }
 
-template <typename Value>
-Value load(const void* from) {
-  Value value;
-  std::memcpy(&value, from, sizeof value);
-  return value;
-}
-
-__m128i load16Bytes(const void* from) { return _mm_loadu_si128(static_cast<const __m128i*>(from)); }
-
-template <int Size>
-void roundGroup(const float* input, InputSpan& span, int group) {
-  // Compared as integers, a NaN is the largest of all, and so reaches the output through the scale.
+// Compared as integers, a NaN is the largest of all, and so reaches the output through the scale.
+float largestInRun(const float* input) {
   __m256i most = _mm256_setzero_si256();
-  for (int n = 0; n < Size; n += kLanes) {
-    const __m256i bits = _mm256_castps_si256(_mm256_loadu_ps(input + n));
-    most = _mm256_max_epi32(most, _mm256_and_si256(bits, _mm256_set1_epi32(INT32_MAX)));
+  for (int n = 0; n < kRun; n += kLanes) {
+    most = _mm256_max_epi32(most, load<__m256i>(input + n) & _mm256_set1_epi32(INT32_MAX));
   }
   most = _mm256_max_epi32(most, _mm256_permute2x128_si256(most, most, 1));
   most = _mm256_max_epi32(most, _mm256_shuffle_epi32(most, 0b01'00'11'10));
   most = _mm256_max_epi32(most, _mm256_shuffle_epi32(most, 0b10'11'00'01));
-  const float scale = _mm256_cvtss_f32(_mm256_castsi256_ps(most)) / INT16_MAX;
-  const __m256 inverse = _mm256_set1_ps(scale > 0x1p-126f ? 1 / scale : 0);
-
-  __m256i sum = _mm256_setzero_si256();
-  for (int n = 0; n < Size; n += kRun) {
-    const __m256i first = _mm256_cvtps_epi32(_mm256_mul_ps(_mm256_loadu_ps(input + n), inverse));
-    const __m256i second =
-        _mm256_cvtps_epi32(_mm256_mul_ps(_mm256_loadu_ps(input + n + kLanes), inverse));
-    sum = _mm256_add_epi32(sum, _mm256_add_epi32(first, second));
-    _mm256_store_si256(reinterpret_cast<__m256i*>(span.codes + group * Size + n),
-                       _mm256_permute4x64_epi64(_mm256_packs_epi32(first, second), 0b11'01'10'00));
-  }
-  span.scales[group] = scale;
-  span.sums[group] = scale * sumLanes(_mm256_cvtepi32_ps(sum));
+  return _mm256_cvtss_f32(_mm256_castsi256_ps(most));
 }
 
-template <int GroupSize>
-void roundToken(const float* input, int64_t width, InputSpan* spans) {
-  spans[spansIn(width) - 1] = {};
-  for (int64_t column = 0; column < width; column += GroupSize) {
-    roundGroup<GroupSize>(input + column, spans[column / kSpan], column % kSpan / GroupSize);
+// Leaves in `input` what the rounding lost.
+void roundRun(float* input, InputSpan& span, int run, int groupSize) {
+  const float scale = largestInRun(input) / INT16_MAX;
+  const float inverse = scale > 0x1p-126f ? 1 / scale : 0;
+  // Four columns from each half of the run.
+  const auto quarter = [&](int n) {
+    return _mm256_loadu2_m128(input + kRun / 2 + 4 * n, input + 4 * n) * inverse;
+  };
+  const auto narrow = [](__m256 a, __m256 b) {
+    return _mm256_packs_epi32(_mm256_cvtps_epi32(a), _mm256_cvtps_epi32(b));
+  };
+  const __m256 a = quarter(0), b = quarter(1), c = quarter(2), d = quarter(3);
+  const Codes codes = {
+      narrow(_mm256_shuffle_ps(a, b, 0b10'00'10'00), _mm256_shuffle_ps(c, d, 0b10'00'10'00)),
+      narrow(_mm256_shuffle_ps(a, b, 0b11'01'11'01), _mm256_shuffle_ps(c, d, 0b11'01'11'01))};
+  span.runs[run] = codes;
+  for (int n = 0; n < kRun; n += kLanes) {
+    const __m256 values = _mm256_loadu_ps(input + n);
+    const __m256 rounded = _mm256_cvtepi32_ps(_mm256_cvtps_epi32(values * inverse));
+    _mm256_storeu_ps(input + n, _mm256_fnmadd_ps(rounded, _mm256_set1_ps(scale), values));
+  }
+
+  const __m256i ones = _mm256_set1_epi16(1);
+  __m256 sums = _mm256_cvtepi32_ps(dot(codes, {ones, ones}));
+  sums = _mm256_hadd_ps(sums, sums);
+  sums = _mm256_hadd_ps(sums, sums);
+  if (groupSize == kRun) {
+    span.scales[run] = scale;
+    span.sums[run] = scale * (sums[0] + sums[4]);
+  } else {
+    span.scales[2 * run] = span.scales[2 * run + 1] = scale;
+    span.sums[2 * run] = scale * sums[0];
+    span.sums[2 * run + 1] = scale * sums[4];
   }
 }
 
 template <int Format>
 struct Kernel {
+  using Reader = SpanReader<Format>;
   static constexpr const BlockFormat& kFormat = kBlockFormats[Format];
-  static constexpr int kBlocks = kSpan / kFormat.size;
   static constexpr int kGroups = kSpan / kFormat.groupSize;
-  static constexpr int kSpanBytes = kBlocks * kFormat.bytes;
-  static constexpr bool kHasOffsets = kFormat.minimumSign != 0 || kFormat.codes.zero != 0;
+  static constexpr int kParts = partsOfToken(Format);
+  static constexpr int kSpanBytes = Reader::kBytes;
 
-  // Sixteen fields, each in a 16-bit lane and moved up by `Lift` bits.
-  template <Locator Locate, int First, int Lift>
-  static __m256i fields(const uint8_t* block) {
-    constexpr Bits bits = Locate(First);
-    if constexpr (Locate(First + 1).byte == bits.byte) {
-      const __m256i own = _mm256_setr_epi16(1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096,
-                                            8192, 16384, INT16_MIN);
-      const __m256i all = _mm256_set1_epi16(load<int16_t>(block + bits.byte));
-      return _mm256_and_si256(_mm256_cmpeq_epi16(_mm256_and_si256(all, own), own),
-                              _mm256_set1_epi16(1 << Lift));
-    } else {
-      __m256i lanes = _mm256_cvtepu8_epi16(load16Bytes(block + bits.byte));
-      if constexpr (bits.shift > Lift) lanes = _mm256_srli_epi16(lanes, bits.shift - Lift);
-      if constexpr (bits.shift < Lift) lanes = _mm256_slli_epi16(lanes, Lift - bits.shift);
-      if constexpr (Lift == 0 && bits.shift + bits.count == 8) return lanes;
-      return _mm256_and_si256(lanes, _mm256_set1_epi16(((1 << bits.count) - 1) << Lift));
-    }
-  }
-
-  // Sixteen codes of a span. Their zero is left to the offsets.
+  // In each half, the scale of the group that that half of the run is in.
   template <int Column>
-  static __m256i codes(const uint8_t* span) {
-    const uint8_t* block = span + Column / kFormat.size * kFormat.bytes;
-    constexpr int kFirst = Column % kFormat.size;
-    constexpr Bits low = kFormat.codes.low(kFirst);
-    if constexpr (kFormat.codes.meaning == Meaning::kSigned) {
-      return _mm256_cvtepi8_epi16(load16Bytes(block + low.byte));
-    } else if constexpr (kFormat.codes.meaning == Meaning::kTableIndex) {
-      const __m128i bytes = _mm_srli_epi16(load16Bytes(block + low.byte), low.shift);
-      const __m128i indices = _mm_and_si128(bytes, _mm_set1_epi8(0xF));
-      return _mm256_cvtepi8_epi16(_mm_shuffle_epi8(load16Bytes(kFormat.codes.table), indices));
-    } else if constexpr (kFormat.codes.high(kFirst).count == 0) {
-      return fields<kFormat.codes.low, kFirst, 0>(block);
-    } else {
-      return _mm256_or_si256(fields<kFormat.codes.low, kFirst, 0>(block),
-                             fields<kFormat.codes.high, kFirst, low.count>(block));
-    }
+  static __m256 scaleOfRun(const __m256* scales) {
+    constexpr int kGroup = Column / kFormat.groupSize;
+    constexpr int a = kGroup % kLanes, b = (Column + kRun / 2) / kFormat.groupSize % kLanes;
+    return _mm256_permutevar8x32_ps(scales[kGroup / kLanes],
+                                    _mm256_setr_epi32(a, a, a, a, b, b, b, b));
   }
 
-  // Eight fields that lie within sixteen bytes, each in a 32-bit lane, above the bits of `Below`.
-  template <Locator Locate, int First, Locator Below = nowhere>
-  static __m256i scatteredFields(const uint8_t* block) {
-    struct Plan {
-      int32_t picks[kLanes], shifts[kLanes], masks[kLanes];
-    };
-    constexpr int kStart = Locate(First + kLanes - 1).byte / 16 * 16;
-    static_assert(kStart + 16 <= kFormat.bytes || kStart >= 16);
-    constexpr int kWindow = kStart + 16 <= kFormat.bytes ? kStart : kFormat.bytes - 16;
-    static constexpr Plan kPlan = [] {
-      Plan plan{};
-      for (int n = 0; n < kLanes; ++n) {
-        const Bits bits = Locate(First + n);
-        const int lift = Below(First + n).count;
-        // The byte goes second in its lane, so that a shift to the right can also lift it.
-        plan.picks[n] = static_cast<int32_t>(0x80800080 | ((bits.byte - kWindow) & 0xF) << 8);
-        plan.shifts[n] = 8 + bits.shift - lift;
-        plan.masks[n] = ((1 << bits.count) - 1) << lift;
-      }
-      return plan;
-    }();
-    const __m256i bytes = _mm256_broadcastsi128_si256(load16Bytes(block + kWindow));
-    const __m256i picked = _mm256_shuffle_epi8(bytes, load<__m256i>(kPlan.picks));
-    return _mm256_and_si256(_mm256_srlv_epi32(picked, load<__m256i>(kPlan.shifts)),
-                            load<__m256i>(kPlan.masks));
-  }
-
-  template <Numbers BlockFormat::* List, int First>
-  static __m256 groupNumbers(const uint8_t* block) {
-    constexpr const Numbers& numbers = kFormat.*List;
-    if constexpr (numbers.meaning == Meaning::kSigned) {
-      const __m128i bytes = _mm_loadu_si64(block + numbers.low(First).byte);
-      return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(bytes));
-    } else {
-      __m256i bits = scatteredFields<numbers.low, First>(block);
-      if constexpr (numbers.high(First + kLanes - 1).count > 0) {
-        bits = _mm256_or_si256(bits, scatteredFields<numbers.high, First, numbers.low>(block));
-      }
-      return _mm256_cvtepi32_ps(_mm256_sub_epi32(bits, _mm256_set1_epi32(numbers.zero)));
-    }
-  }
-
-  // The scales or the minimums of eight groups.
-  template <int At, Numbers BlockFormat::* List, int First>
-  static __m256 factors(const uint8_t* span) {
-    const auto half = [&](int block) { return load<int16_t>(span + block * kFormat.bytes + At); };
-    const auto power = [&](int block) {
-      return static_cast<int32_t>(powerOfTwoBits(span[block * kFormat.bytes + At]));
-    };
-    if constexpr (kBlocks == 1) {
-      return _mm256_mul_ps(_mm256_cvtph_ps(_mm_set1_epi16(half(0))),
-                           groupNumbers<List, First>(span));
-    } else if constexpr (kFormat.scaleType == ScaleType::kExponent) {
-      return _mm256_castsi256_ps(_mm256_setr_epi32(power(0), power(1), power(2), power(3), power(4),
-                                                   power(5), power(6), power(7)));
-    } else {
-      return _mm256_cvtph_ps(
-          _mm_setr_epi16(half(0), half(1), half(2), half(3), half(4), half(5), half(6), half(7)));
-    }
-  }
-
-  // A token has several sums, so that one addition need not wait for the last.
+  // A token has two sums, so that one addition need not wait for the last.
   template <int Tokens>
-  [[gnu::always_inline, gnu::flatten]] static inline void addSpan(const uint8_t* span,
-                                                                  const InputSpan* input,
-                                                                  int64_t spans,
-                                                                  __m256 (&sums)[Tokens][2]) {
-    alignas(32) float scales[Tokens][kGroups];
+  static void addSpan(const uint8_t* span, const InputSpan* input, int64_t spans,
+                      __m256 (&sums)[Tokens][2]) {
+    __m256 scales[Tokens][kGroups / kLanes];
     unrolled<kGroups / kLanes>([&](auto part) {
       constexpr int kFirst = part.value * kLanes;
-      const __m256 scale = factors<kFormat.scaleAt, &BlockFormat::groupScales, kFirst>(span);
-      __m256 offset = _mm256_mul_ps(scale, _mm256_set1_ps(-kFormat.codes.zero));
-      if constexpr (kFormat.minimumSign != 0) {
-        static_assert(kFormat.codes.zero == 0);
-        offset = factors<kFormat.minimumAt, &BlockFormat::groupMinimums, kFirst>(span) *
-                 float{kFormat.minimumSign};
-      }
+      const Factors factors = Reader::template factors<kFirst>(span);
       unrolled<Tokens>([&](auto token) {
         const InputSpan& own = input[token.value * spans];
-        _mm256_store_ps(scales[token.value] + kFirst,
-                        _mm256_mul_ps(scale, _mm256_load_ps(own.scales + kFirst)));
+        scales[token.value][part.value] = factors.scales * _mm256_load_ps(own.scales + kFirst);
         __m256& sum = sums[token.value][1];
-        if constexpr (kHasOffsets)
-          sum = _mm256_fmadd_ps(offset, _mm256_load_ps(own.sums + kFirst), sum);
+        if constexpr (Reader::kHasOffsets) {
+          sum = _mm256_fmadd_ps(factors.offsets, _mm256_load_ps(own.sums + kFirst), sum);
+        }
       });
     });
-    // Keeps the scales in memory, from where broadcasting one is free.
-    asm("" : "+m"(scales));
 
-    unrolled<kGroups>([&](auto group) {
-      constexpr int kColumn = group.value * kFormat.groupSize;
-      constexpr int kRuns = kFormat.groupSize / kRun;
-      __m256i weights[kRuns];
-      unrolled<kRuns>(
-          [&](auto run) { weights[run.value] = codes<kColumn + run.value * kRun>(span); });
+    unrolled<kSpan / kRun>([&](auto run) {
+      const Codes weights = Reader::template codes<run.value * kRun>(span);
       unrolled<Tokens>([&](auto token) {
-        const auto* own =
-            reinterpret_cast<const __m256i*>(input[token.value * spans].codes + kColumn);
-        __m256i products = _mm256_madd_epi16(weights[0], own[0]);
-        if constexpr (kRuns == 2)
-          products = _mm256_add_epi32(products, _mm256_madd_epi16(weights[1], own[1]));
-        __m256& sum = sums[token.value][group.value % 2];
-        sum = _mm256_fmadd_ps(_mm256_cvtepi32_ps(products),
-                              _mm256_broadcast_ss(&scales[token.value][group.value]), sum);
+        const __m256 scale = scaleOfRun<run.value * kRun>(scales[token.value]);
+        const __m256i products = dot(weights, input[token.value * spans].runs[run.value]);
+        __m256& sum = sums[token.value][run.value % 2];
+        sum = _mm256_fmadd_ps(_mm256_cvtepi32_ps(products), scale, sum);
       });
     });
   }
@@ -247,35 +131,41 @@ struct Kernel {
     const int64_t spans = spansIn(matmul.width);
     const int64_t rowBytes = matmul.width / kFormat.size * kFormat.bytes;
     const uint8_t* weights = matmul.weights + row * rowBytes;
-    const InputSpan* input = static_cast<const InputSpan*>(matmul.rounded) + token * spans;
+    const InputSpan* input = static_cast<const InputSpan*>(matmul.rounded) + token * kParts * spans;
 
-    __m256 sums[Tokens][2] = {};
+    __m256 sums[Tokens * kParts][2] = {};
     uint8_t padded[kSpanBytes];
     for (int64_t start = 0; start < rowBytes; start += kSpanBytes) {
       const uint8_t* span = weights + start;
       for (int line = 0; line < kSpanBytes; line += 64)
         __builtin_prefetch(span + kPrefetchBytes + line);
-      if (kBlocks > 1 && rowBytes - start < kSpanBytes) [[unlikely]] {
+      if (kFormat.size < kSpan && rowBytes - start < kSpanBytes) [[unlikely]] {
         std::memset(padded, 0, kSpanBytes);
         for (int64_t byte = 0; byte < rowBytes - start; byte += kFormat.bytes) {
           std::memcpy(padded + byte, span + byte, kFormat.bytes);
         }
         span = padded;
       }
-      addSpan<Tokens>(span, input++, spans, sums);
+      addSpan<Tokens * kParts>(span, input++, spans, sums);
     }
     unrolled<Tokens>([&](auto t) {
+      __m256 sum = {};
+      unrolled<kParts>([&](auto part) {
+        const auto& [first, second] = sums[t.value * kParts + part.value];
+        sum += first + second;
+      });
       matmul.output[(token + t.value) * matmul.outputStride + row] =
-          sumLanes(_mm256_add_ps(sums[t.value][0], sums[t.value][1]));
+          sumLanes(sum * Reader::laneWeights());
     });
   }
 
   static void multiply(const BlockMatmul& matmul, int64_t begin, int64_t end) {
     for (int64_t panel = begin; panel < end; panel += kPanelRows) {
       const int64_t last = end - panel < kPanelRows ? end : panel + kPanelRows;
+      constexpr int kTokens = kMostTokens / kParts;
       int64_t token = 0;
-      for (; token + kMostTokens <= matmul.tokens; token += kMostTokens) {
-        for (int64_t row = panel; row < last; ++row) multiplyRow<kMostTokens>(matmul, row, token);
+      for (; token + kTokens <= matmul.tokens; token += kTokens) {
+        for (int64_t row = panel; row < last; ++row) multiplyRow<kTokens>(matmul, row, token);
       }
       for (; token < matmul.tokens; ++token) {
         for (int64_t row = panel; row < last; ++row) multiplyRow<1>(matmul, row, token);
@@ -286,16 +176,24 @@ struct Kernel {
 
 }  // namespace
 
-int64_t roundedBytes(int64_t width) {
-  return spansIn(width) * static_cast<int64_t>(sizeof(InputSpan));
+int64_t roundedBytes(int format, int64_t width) {
+  return partsOfToken(format) * spansIn(width) * static_cast<int64_t>(sizeof(InputSpan));
 }
 
 void roundInputAvx2(const BlockMatmul& matmul, int64_t begin, int64_t end) {
-  const auto round =
-      kBlockFormats[matmul.format].groupSize == kRun ? roundToken<kRun> : roundToken<2 * kRun>;
+  const int64_t spans = spansIn(matmul.width);
+  const int parts = partsOfToken(matmul.format);
   for (int64_t token = begin; token < end; ++token) {
-    round(matmul.input + token * matmul.width, matmul.width,
-          static_cast<InputSpan*>(matmul.rounded) + token * spansIn(matmul.width));
+    InputSpan* rounded = static_cast<InputSpan*>(matmul.rounded) + token * parts * spans;
+    for (int part = 1; part <= parts; ++part) rounded[part * spans - 1] = {};
+    for (int64_t column = 0; column < matmul.width; column += kRun) {
+      float rest[kRun];
+      std::memcpy(rest, matmul.input + token * matmul.width + column, sizeof rest);
+      for (int part = 0; part < parts; ++part) {
+        roundRun(rest, rounded[part * spans + column / kSpan], column % kSpan / kRun,
+                 kBlockFormats[matmul.format].groupSize);
+      }
+    }
   }
 }
 

@@ -9,7 +9,6 @@
 namespace rex {
 namespace {
 
-constexpr int64_t kLanes = 8;
 // 4 × 3 sums, 3 inputs and 1 weight fill the 16 vector registers.
 constexpr int kBlockRows = 4;
 constexpr int kBlockTokens = 3;

@@ -6,6 +6,7 @@
 #include <torch/library.h>
 
 #include <algorithm>
+#include <atomic>
 
 #include "blocks/formats.h"
 #include "blocks/packed.h"
@@ -25,7 +26,8 @@ constexpr int64_t kProductsPerThread = 1 << 17;
 
 void multiplyBlocks(const at::Tensor& output, const at::Tensor& input, const at::Tensor& weight,
                     int format) {
-  const at::Tensor rounded = at::empty({input.size(0), roundedBytes(input.size(1))}, at::kByte);
+  const at::Tensor rounded =
+      at::empty({input.size(0), roundedBytes(format, input.size(1))}, at::kByte);
   const BlockMatmul matmul{.input = input.const_data_ptr<float>(),
                            .rounded = rounded.data_ptr(),
                            .weights = weight.const_data_ptr<uint8_t>(),
@@ -36,8 +38,19 @@ void multiplyBlocks(const at::Tensor& output, const at::Tensor& input, const at:
                            .outputStride = output.stride(0)};
   at::parallel_for(0, matmul.tokens, kProductsPerThread / matmul.width + 1,
                    [&](int64_t begin, int64_t end) { roundInputAvx2(matmul, begin, end); });
-  at::parallel_for(0, weight.size(0), kProductsPerThread / input.numel() + 1,
-                   [&](int64_t begin, int64_t end) { blockMatmulAvx2(matmul, begin, end); });
+  // Each thread takes a share of the rows that are left, so a slow one does not hold the others up.
+  const int64_t rows = weight.size(0);
+  const int64_t least = std::max<int64_t>(kProductsPerThread / input.numel(), 16);
+  const int64_t shares = 2 * at::get_num_threads();
+  std::atomic<int64_t> taken = 0;
+  at::parallel_for(0, rows, least, [&](int64_t, int64_t) {
+    for (;;) {
+      const int64_t count = std::max(least, (rows - taken) / shares);
+      const int64_t begin = taken.fetch_add(count);
+      if (begin >= rows) return;
+      blockMatmulAvx2(matmul, begin, std::min(begin + count, rows));
+    }
+  });
 }
 
 std::optional<WeightFormat> floatFormatOf(const at::Tensor& weight) {

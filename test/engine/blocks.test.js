@@ -34,11 +34,11 @@ const inputRows = (tokens, width) =>
   );
 
 /** What float32 sums lose, and with the AVX2 kernels the rounding that docs/quantization.md states. */
-function inputErrors(input, kernels) {
+function inputErrors(input, isRounded) {
   const peaks = listOf(input.length / 32, (group) =>
     Math.max(...input.slice(32 * group, 32 * group + 32).map(Math.abs)),
   );
-  const share = 2 ** -20 + (kernels === 'auto' ? 2 ** -16 : 0);
+  const share = 2 ** -20 + (isRounded ? 2 ** -16 : 0);
   return input.map((_, n) => share * peaks[Math.floor(n / 32)]);
 }
 
@@ -90,7 +90,7 @@ describe('quantized blocks', () => {
           }
         }
         for (const [token, input] of x.entries()) {
-          const errors = inputErrors(input, kernels);
+          const errors = inputErrors(input, kernels === 'auto' && /^I?Q/.test(type));
           for (const [index, row] of rows.entries()) {
             const product = outputs.y.data[token * rows.length + index];
             expect(product).to.be.closeTo(dot(row, input), dot(row.map(Math.abs), errors));

@@ -26,7 +26,7 @@ const DECODERS = {
     'gpt2',
     'gpt2-bare',
   ],
-  experts: ['mixtral', 'qwen3-moe', 'qwen3-moe-some-dense', 'gpt-oss'],
+  experts: ['mixtral', 'qwen3-moe', 'qwen3-moe-some-dense', 'gpt-oss', 'gpt-oss-mxfp4'],
 };
 const ROOMY = budgetOf('10MB');
 
