@@ -163,6 +163,7 @@ export async function convert(
       ...settings,
       storage: { ...settings.storage, maxFetchBytes: undefined },
     }),
+    signal,
   );
   await using folder = target.folder;
   if (target.fileName !== undefined) {

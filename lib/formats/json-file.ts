@@ -1,6 +1,6 @@
-import { codeOf } from '../core/errors.js';
 import { Fields } from '../core/fields.js';
 import { decodeText, parseJson } from '../core/text.js';
+import { mayBeMissing } from '../storage/store.js';
 import type { ModelFiles } from './checkpoint.js';
 import { refuseImpostors } from './impostors.js';
 
@@ -12,7 +12,7 @@ export async function ifPresent<T>(reading: Promise<T>): Promise<T | undefined> 
   try {
     return await reading;
   } catch (error) {
-    if (codeOf(error) === 'REX_NOT_FOUND') return undefined;
+    if (mayBeMissing(error)) return undefined;
     throw error;
   }
 }

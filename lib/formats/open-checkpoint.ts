@@ -2,19 +2,27 @@
 import { codeOf, messageOf, RexError } from '../core/errors.js';
 import type { Folder, StorageContext } from '../storage/folder.js';
 import { openLocation } from '../storage/location.js';
+import { isRefusal, mayBeMissing } from '../storage/store.js';
 import { type Checkpoint, CONFIG_FILE, type Weights } from './checkpoint.js';
+import { chooseGguf, splitTag } from './gguf/choose-file.js';
 import { findWeights, readWeights, WEIGHT_FILES } from './hugging-face.js';
 import { readJson } from './json-file.js';
 import { isManifest, MANIFEST_FILE } from './manifest/manifest.js';
 import { openManifest, overHttp } from './manifest/open-manifest.js';
 import { foldScales } from './scaled-weights.js';
 
-export { CONFIG_FILE };
-
 function isModelFile(name: string): boolean {
   return /\.(json|safetensors|pt2?|pth|bin|ckpt|pkl|tar|npz|msgpack|h5|hdf5|keras|gguf|onnx)$/i.test(
     name,
   );
+}
+
+/** A store that cannot be listed has nothing to offer. */
+function unlessUnlistable(error: unknown): undefined {
+  if (codeOf(error) === 'REX_UNSUPPORTED' || mayBeMissing(error) || isRefusal(error)) {
+    return undefined;
+  }
+  throw error;
 }
 
 /** Says why a folder gave nothing. What is wrong with its config is the likeliest cause. */
@@ -31,20 +39,22 @@ async function explainEmpty(folder: Folder, weights: Folder, signal?: AbortSigna
   );
 }
 
-/** `location` is a folder or a manifest, a weights file, a shard index or a config in one. */
+/** `location` is a folder or a manifest, a weights file, a shard index or a config in one. A Hub repository may end in a GGUF file's tag. */
 export async function openCheckpoint(
-  location: string,
+  taggedLocation: string,
   context: StorageContext,
   signal?: AbortSignal,
 ): Promise<Checkpoint> {
-  const { folder, fileName } = await openLocation(overHttp(location), isModelFile, context);
+  const [location, tag] = splitTag(taggedLocation);
+  const { folder, fileName } = await openLocation(overHttp(location), isModelFile, context, signal);
   const owned = new Set<AsyncDisposable>([folder]);
   const dispose = async (): Promise<void> => {
     for (const resource of [...owned].reverse()) await resource[Symbol.asyncDispose]();
   };
 
   const open = async (): Promise<Omit<Checkpoint, keyof AsyncDisposable>> => {
-    const key = fileName === CONFIG_FILE ? undefined : fileName;
+    const named = fileName === CONFIG_FILE ? undefined : fileName;
+    const key = tag === undefined ? named : await chooseGguf(folder, { location, tag, signal });
     const fromManifest = async (name: string, json: unknown): ReturnType<typeof open> =>
       openManifest(json, {
         location,
@@ -63,7 +73,7 @@ export async function openCheckpoint(
     if (key === undefined) {
       const json = await readJson(folder, MANIFEST_FILE, signal).catch((error: unknown) => {
         if (codeOf(error) === 'REX_BAD_FILE') manifestFault = error;
-        else if (codeOf(error) !== 'REX_NOT_FOUND' && codeOf(error) !== 'REX_PERMISSION_DENIED') {
+        else if (!mayBeMissing(error) && codeOf(error) !== 'REX_PERMISSION_DENIED') {
           throw error;
         }
       });
@@ -74,7 +84,7 @@ export async function openCheckpoint(
     const source =
       baseUrl === undefined
         ? folder
-        : (await openLocation(overHttp(baseUrl), () => false, context)).folder;
+        : (await openLocation(overHttp(baseUrl), () => false, context, signal)).folder;
     owned.add(source);
     const reading = { signal, concurrency };
     const fromWeights = async (weights: Weights, name?: string): ReturnType<typeof open> => ({
@@ -86,6 +96,8 @@ export async function openCheckpoint(
     const weights = await findWeights(source, reading);
     if (weights) return fromWeights(weights);
     if (manifestFault instanceof Error) throw manifestFault;
+    const gguf = await chooseGguf(source, { location, tag, signal }).catch(unlessUnlistable);
+    if (gguf !== undefined) return fromWeights(await readWeights(source, gguf, reading), gguf);
     return explainEmpty(folder, source, signal);
   };
 

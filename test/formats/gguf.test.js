@@ -15,6 +15,8 @@ import { expectClose, expectError } from '../support/assertions.js';
 import { disposeLater, scratchFolder } from '../support/cleanup.js';
 import { storageContext } from '../support/folders.js';
 import { encodeGguf } from '../support/gguf.js';
+import { startInternet } from '../support/internet.js';
+import { mockHub } from '../support/mocks/hub.js';
 import { acceptsOrRefuses, damaged, forAll } from '../support/properties.js';
 import { budgetOf, copyOf, int64, load, reference } from '../support/references.js';
 import { startServer } from '../support/server.js';
@@ -94,6 +96,78 @@ describe('GGUF', () => {
       await expectError(open(part(1)), 'REX_BAD_FILE', /00002-of-00003\.gguf is missing/);
       renameSync(part(1), join(folder, 'first.gguf'));
       await expectError(open(join(folder, 'first.gguf')), 'REX_BAD_FILE', /one of 3 parts/);
+    });
+  });
+
+  describe('files in a repository', () => {
+    async function hubWith(files) {
+      const hub = mockHub();
+      hub.commit(files);
+      await startInternet(hub.hosts);
+    }
+    const named = (...names) => Object.fromEntries(names.map((name) => [name, fileOf()]));
+
+    it('are chosen by their tag', async () => {
+      const choices = {
+        Q4_K_M: 'Model-Q4_K_M.gguf',
+        q4_k: 'Model.q4_k.gguf',
+        F16: 'Model-f16.gguf',
+        BF16: 'Model-BF16.gguf',
+        Q4_K_XL: 'Model-UD-Q4_K_XL.gguf',
+        IQ4_XS: 'Model.i1-IQ4_XS.gguf',
+        'plain.gguf': 'plain.gguf',
+      };
+      await hubWith({
+        ...named(...Object.values(choices), 'mmproj-F16.gguf'),
+        'config.json': '{}',
+      });
+      for (const [tag, name] of Object.entries(choices)) {
+        expect((await open(`hf://org/name:${tag}`)).address).to.equal(`hf://org/name/${name}`);
+      }
+      expect((await open('hf://org/name@main:F16')).address).to.match(/Model-f16\.gguf$/);
+    });
+
+    it('run by their tag, from a split in a folder of its own', async () => {
+      const model = reference('quantized/split');
+      const parts = [1, 2, 3].map((number) => `-0000${number}-of-00003.gguf`);
+      const files = parts.map((part) => [
+        `F32/m-F32${part}`,
+        readFileSync(join(model.folder, `model${part}`)),
+      ]);
+      await hubWith({ ...named('m-Q8_0.gguf'), ...Object.fromEntries(files) });
+      await expectLogits('hf://org/name:F32', model);
+    });
+
+    it('are named if the tag is unknown, unclear or missing', async () => {
+      await hubWith(named('m-Q4_0.gguf', 'm-Q8_0.gguf', 'imatrix.gguf'));
+      await expectError(
+        open('hf://org/name:Q5_K_M'),
+        'REX_NOT_FOUND',
+        /"Q5_K_M".*from Q4_0, Q8_0\.$/,
+      );
+      await expectError(
+        open('hf://org/name'),
+        'REX_INVALID_ARGUMENT',
+        /hf:\/\/org\/name:TAG, from Q4_0, Q8_0\.$/,
+      );
+      await hubWith(named('a-Q4_0.gguf', 'b-Q4_0.gguf'));
+      await expectError(
+        open('hf://org/name:Q4_0'),
+        'REX_INVALID_ARGUMENT',
+        /files a-Q4_0\.gguf, b-Q4_0\.gguf/,
+      );
+      await hubWith({ 'config.json': '{}' });
+      await expectError(open('hf://org/name:Q4_0'), 'REX_NOT_FOUND', /Leave the tag out/);
+    });
+
+    it("need no choosing if a folder has only one model's", async () => {
+      const model = reference('quantized/split');
+      await expectLogits(model.folder, model);
+      await expectError(
+        open(folderWith(named('a.gguf', 'b.gguf'))),
+        'REX_INVALID_ARGUMENT',
+        /files a\.gguf, b\.gguf/,
+      );
     });
   });
 

@@ -84,7 +84,10 @@ export function addConvert(program: Command, signal: AbortSignal): void {
       ),
     )
     .addOption(new Option('--quantize-bits <count>').hideHelp().conflicts('quantize'));
-  withSettings(withArch(withChunking(command)), ['max-fetch', 'log-level']).action(
-    (source: string, flags: ConvertFlags) => run(source, flags, signal),
-  );
+  withSettings(withArch(withChunking(command)), [
+    'max-fetch',
+    'anonymous',
+    'request-payer',
+    'log-level',
+  ]).action((source: string, flags: ConvertFlags) => run(source, flags, signal));
 }

@@ -97,6 +97,8 @@ export function addInspect(program: Command, signal: AbortSignal): void {
     'max-local-fraction',
     'policy',
     'base-url',
+    'anonymous',
+    'request-payer',
     'dtype',
     'log-level',
     'preset',

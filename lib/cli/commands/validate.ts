@@ -44,7 +44,11 @@ export function addValidate(program: Command, signal: AbortSignal): void {
     .option('--deep', 'fetch every chunk and check its hash')
     .option('--strict', 'fail on warnings too')
     .option('--schema <file>', 'also check the manifest against this JSON Schema');
-  withSettings(command, ['base-url', 'max-fetch', 'log-level']).action(
-    (model: string, flags: ValidateFlags) => run(model, flags, signal),
-  );
+  withSettings(command, [
+    'base-url',
+    'max-fetch',
+    'anonymous',
+    'request-payer',
+    'log-level',
+  ]).action((model: string, flags: ValidateFlags) => run(model, flags, signal));
 }

@@ -6,13 +6,10 @@ import { memoised } from '../../core/collections.js';
 import { codeOf, messageOf, RexError } from '../../core/errors.js';
 import { sum } from '../../core/numbers.js';
 import type { Folder, Reader, StorageContext } from '../../storage/folder.js';
-import { withRetries } from '../../storage/retry.js';
-import { TransientError } from '../../storage/store.js';
+import { retryingDamage } from '../../storage/retry.js';
+import { mayBeMissing, TransientError } from '../../storage/store.js';
 import { refuseImpostors } from '../impostors.js';
 import type { Chunk } from './manifest.js';
-
-// A chunk that is wrong this often is wrong at its source.
-const MOST_ATTEMPTS = 3;
 
 export class ChunkSource {
   /** Whether the base is the weights folder itself, as in the original's guide, once that is known. */
@@ -31,7 +28,7 @@ export class ChunkSource {
     workbench: Workbench,
     signal?: AbortSignal,
   ): Promise<Uint8Array> {
-    const { settings, traffic, logger, tracer } = this.context;
+    const { tracer } = this.context;
     const attempt = async (): Promise<Uint8Array> => {
       const { size, sha256, encoding, dataBytes } = chunk;
       const [key, count] = await this.#fetch(chunk, 0, [slot.subarray(0, size)], signal).catch(
@@ -65,23 +62,11 @@ export class ChunkSource {
         tracer?.record('decode', start, { file: key });
       }
     };
-    return withRetries(attempt, {
-      settings: {
-        ...settings,
-        retryMaxAttempts: Math.min(settings.retryMaxAttempts, MOST_ATTEMPTS),
-      },
+    return retryingDamage(
+      this.context,
       signal,
-      giveUp: (error) =>
-        new RexError(
-          'REX_BAD_FILE',
-          `${error.message}. Upload it again, or convert the model again.`,
-          { cause: error },
-        ),
-      onRetry(error) {
-        traffic.retries++;
-        logger.warn(`${error.message}; fetching it again.`);
-      },
-    });
+      'Upload it again, or convert the model again.',
+    )(attempt);
   }
 
   /** Part of a chunk that has no hash and no encoding, and so need not be fetched whole. */
@@ -110,7 +95,9 @@ export class ChunkSource {
       const key = isFlat ? posix.basename(path) : path;
       // With no hash to go by, the most that can be done is to notice a change.
       const reader: Reader =
-        sha256 === undefined ? this.#pinnedReader(key) : this.folder.reader(key);
+        sha256 === undefined
+          ? this.#pinnedReader(key)
+          : this.folder.reader(key, { isHashed: true });
       const count = await reader.read(offset + within, targets, signal);
       this.#isFlat = isFlat;
       return [key, count];
@@ -119,9 +106,9 @@ export class ChunkSource {
     try {
       return await read(false);
     } catch (error) {
-      if (codeOf(error) !== 'REX_NOT_FOUND') throw error;
+      if (!mayBeMissing(error)) throw error;
       return read(true).catch((second: unknown) => {
-        throw codeOf(second) === 'REX_NOT_FOUND' ? error : second;
+        throw mayBeMissing(second) ? error : second;
       });
     }
   }
