@@ -2,7 +2,7 @@ import type { Tokenizer } from './tokenizer.js';
 
 // A token's text can depend on those before it: a leading space, or the rest of a character.
 const CONTEXT_TOKENS = 4;
-const INCOMPLETE = '\uFFFD';
+const INCOMPLETE = /\uFFFD$/;
 
 /** Turns tokens into text as they come. It holds back half a character, and half a stop string. */
 export class TextStream {
@@ -10,6 +10,8 @@ export class TextStream {
   hasStopped = false;
   #context: number[];
   #undecoded: number[] = [];
+  /** How much of the text of `#undecoded` has been passed on already. */
+  #givenLength = 0;
   #heldBack = '';
 
   constructor(
@@ -24,15 +26,20 @@ export class TextStream {
   push(id: number): string {
     this.#undecoded.push(id);
     const text = this.#newText();
-    if (text.endsWith(INCOMPLETE)) return '';
+    // A token may end one character and begin the next.
+    const whole = text.replace(INCOMPLETE, '');
+    const addition = whole.slice(this.#givenLength);
+    this.#givenLength += addition.length;
     // Tokens with no text of their own are kept until some follows, or the context would be lost.
-    if (text !== '') this.#context = this.#undecoded.splice(0);
-    return this.#release(text);
+    if (text !== '' && whole === text) {
+      [this.#context, this.#givenLength] = [this.#undecoded.splice(0), 0];
+    }
+    return this.#release(addition);
   }
 
   /** Whatever was still held back. */
   finish(): string {
-    const text = this.hasStopped ? '' : this.#release(this.#newText());
+    const text = this.hasStopped ? '' : this.#release(this.#newText().slice(this.#givenLength));
     return text + this.#heldBack;
   }
 

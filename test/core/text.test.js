@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 
-import { decodeText, nonBlankLines, parseJson } from '#lib/core/text.js';
+import { decodeLines, decodeText, nonBlankLines, parseJson } from '#lib/core/text.js';
 
 import { expectError } from '../support/assertions.js';
 
@@ -18,8 +18,12 @@ describe('text files', () => {
     'CR alone': Buffer.from(text.replace('\n', '\r')),
   };
   for (const [name, bytes] of Object.entries(savings)) {
-    it(`are read from ${name}`, () => {
+    it(`are read from ${name}`, async () => {
       expect(nonBlankLines(decodeText(bytes, 'x'))).to.deep.equal(['Où est', 'la gare 🚉']);
+      const byteByByte = Array.from(bytes, (byte) => Buffer.of(byte));
+      const lines = [];
+      for await (const line of decodeLines(byteByByte, 'x')) lines.push(line);
+      expect(lines.join('\n')).to.equal(decodeText(bytes, 'x').replace(/\n$/, ''));
     });
   }
 

@@ -121,7 +121,7 @@ describe("a GGUF file's tokenizer", () => {
     // It takes Qwen's ordinary token </s> for a marker.
     ['qwen2', /<\/s>/],
     // It strips only ASCII spaces after a marker.
-    ['phi-3', />\s*[\x85\xa0\u2028\ufeff]/],
+    ['phi-3', />\s*[\x85\xa0\u2028]/],
   ]) {
     it(`gives llama.cpp's ids for ${name}`, () => expectSameIds(vocabulary(name), disputed));
   }
