@@ -1,5 +1,5 @@
-// Jinja as transformers sets it up. @huggingface/jinja strips, compares and prints values as
-// JavaScript does, and chat templates are written for Python, so those three are done here.
+// Jinja as transformers sets it up. Chat templates are written for Python's, from which
+// @huggingface/jinja differs in how it strips, compares, prints and loops; those are done here.
 import * as library from '@huggingface/jinja';
 
 // The library's own declarations do not resolve as ES modules, so the part in use is typed here.
@@ -19,6 +19,7 @@ interface Node {
   readonly args?: readonly Node[];
   readonly operand?: Node;
   readonly filter?: Node;
+  readonly body?: readonly Node[];
 }
 
 interface Scope {
@@ -28,10 +29,11 @@ interface Scope {
 interface Evaluator {
   evaluate(node: Node | undefined, scope: Scope): Value;
   renderBlock(nodes: readonly Node[], scope: Scope): string;
+  renderFor(loop: Node, scope: Scope): string;
 }
 
 const { Environment, Interpreter, Template } = library as unknown as {
-  Environment: new () => Scope;
+  Environment: new (parent?: Scope) => Scope;
   Interpreter: new (scope: Scope) => Evaluator;
   Template: new (source: string) => { readonly parsed: Node };
 };
@@ -91,13 +93,35 @@ function printed(value: Value): string {
   return Array.isArray(value.value) ? `[${parts.join(', ')}]` : `{${parts.join(', ')}}`;
 }
 
+function asText(operand: Node): Node {
+  if (!PRINTED.test(operand.type)) return operand;
+  return { type: 'FilterExpression', operand, filter: { type: 'Identifier', value: 'string' } };
+}
+
 class PythonInterpreter extends Interpreter {
-  override renderBlock(nodes: readonly Node[], scope: Scope): string {
-    const asText = (operand: Node): Node =>
-      PRINTED.test(operand.type)
-        ? { type: 'FilterExpression', operand, filter: { type: 'Identifier', value: 'string' } }
-        : operand;
-    return super.renderBlock(nodes.map(asText), scope);
+  readonly #loopBodies = new Set<unknown>();
+  /** A `Break` or `Continue` that is under way. What its round wrote before it is kept. */
+  #jump: string | undefined;
+
+  override renderFor(loop: Node, scope: Scope): string {
+    this.#loopBodies.add(loop.body);
+    const text = super.renderFor(loop, scope);
+    this.#jump = undefined;
+    return text;
+  }
+
+  override renderBlock(nodes: readonly Node[], outer: Scope): string {
+    // What one round of a loop sets, the next does not see.
+    const isRound = this.#loopBodies.has(nodes);
+    const scope = isRound ? new Environment(outer) : outer;
+    let text = '';
+    for (const node of nodes) {
+      if (this.#jump) break;
+      if (node.type === 'Break' || node.type === 'Continue') this.#jump = node.type;
+      else text += super.renderBlock([asText(node)], scope);
+    }
+    if (isRound && this.#jump === 'Continue') this.#jump = undefined;
+    return text;
   }
 
   override evaluate(node: Node | undefined, scope: Scope): Value {

@@ -1,15 +1,14 @@
 // A chat template is a program that came with the model, and is not trusted.
-import { once } from 'node:events';
-import { Worker } from 'node:worker_threads';
+import { fork } from 'node:child_process';
 
-import { abortable } from '../../core/async.js';
-import { codeOf, messageOf, RexError } from '../../core/errors.js';
+import { abortable, Deferred } from '../../core/async.js';
+import { messageOf, RexError } from '../../core/errors.js';
 import type { Fields } from '../../core/fields.js';
 import { decodeText, printable, quote } from '../../core/text.js';
 import type { ModelFiles } from '../../formats/checkpoint.js';
 import { refuseImpostors } from '../../formats/impostors.js';
 import { ifPresent, readOptionalFields } from '../../formats/json-file.js';
-import type { Job, Reply } from './worker.js';
+import type { Job, Reply } from './renderer.js';
 
 export interface ChatTemplate {
   readonly source: string;
@@ -71,23 +70,34 @@ export async function findTemplate(
   throw new RexError('REX_NOT_FOUND', `The model has no chat template. ${advice}`);
 }
 
-async function runJob(job: Job, seconds: number, signal?: AbortSignal): Promise<Reply> {
-  const worker = new Worker(new URL('worker.js', import.meta.url), {
-    workerData: job,
-    // The program's own flags, such as a loader, are not for this thread.
-    execArgv: [],
-    resourceLimits: { maxOldGenerationSizeMb: MOST_HEAP_MB, maxYoungGenerationSizeMb: 3 },
+async function runJob(job: Job, signal?: AbortSignal): Promise<Reply> {
+  const child = fork(new URL('renderer.js', import.meta.url), {
+    // The program's own flags, such as a loader, are not for this process, nor are its secrets.
+    execArgv: [`--max-old-space-size=${MOST_HEAP_MB}`],
+    env: { TZ: process.env.TZ, LD_LIBRARY_PATH: process.env.LD_LIBRARY_PATH },
+    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
+    // Ctrl-C is the caller's to act on.
+    detached: process.platform !== 'win32',
+  });
+  const reply = new Deferred<Reply>();
+  const cannotRun = (problem: string): void => {
+    reply.reject(new RexError('REX_SETUP', `The process that renders chat templates ${problem}.`));
+  };
+  child.once('message', reply.resolve);
+  child.on('error', (error) => {
+    cannotRun(`did not start: ${messageOf(error)}`);
+  });
+  child.once('exit', (code, killer) => {
+    // This is how V8 ends at its limit: by an abort, which Windows reports as 134, or by a trap.
+    if (killer === 'SIGABRT' || killer === 'SIGTRAP' || code === 134) {
+      reply.resolve({ failure: `it needs over ${MOST_HEAP_MB} MB of memory` });
+    } else cannotRun(`ended with ${killer ?? `code ${String(code)}`}`);
   });
   try {
-    const reply = once(worker, 'message', { signal: AbortSignal.timeout(1000 * seconds) });
-    return (await abortable(reply, signal))[0] as Reply;
-  } catch (error) {
-    signal?.throwIfAborted();
-    if (codeOf(error) === 'ABORT_ERR') return { failure: `it runs for over ${seconds} s` };
-    if (codeOf(error) !== 'ERR_WORKER_OUT_OF_MEMORY') throw error;
-    return { failure: `it needs over ${MOST_HEAP_MB} MB of memory` };
+    child.once('spawn', () => child.send(job));
+    return await abortable(reply.promise, signal);
   } finally {
-    await worker.terminate();
+    child.kill('SIGKILL');
   }
 }
 
@@ -105,7 +115,7 @@ export async function renderTemplate(
   variables: object,
   { signal, seconds = MOST_SECONDS }: { signal?: AbortSignal | undefined; seconds?: number },
 ): Promise<string> {
-  const reply = await runJob({ source, variables: asJson(variables) }, seconds, signal);
+  const reply = await runJob({ source, variables: asJson(variables), seconds }, signal);
   if ('text' in reply) return reply.text;
   if ('refusal' in reply) {
     const message = `The model's chat template refuses these messages: ${printable(reply.refusal)}`;
