@@ -29,6 +29,9 @@ export interface GenerationFlags {
   readonly temperature?: number;
   readonly topK?: number;
   readonly topP?: number;
+  readonly minP?: number;
+  readonly repetitionPenalty?: number;
+  readonly logprobs?: number;
   readonly seed?: number;
   readonly stop?: string[];
 }
@@ -67,6 +70,12 @@ export const SETTING_FLAGS = [
     '--base-url <url>',
     'storage.baseUrl',
     'where the weights are, if not beside the config or manifest',
+  ),
+  flag('--anonymous', 'storage.anonymous', 'look for no credentials, and send none'),
+  flag(
+    '--request-payer <who>',
+    'storage.requestPayer',
+    'for a requester-pays bucket: requester on S3, a project id on GCS',
   ),
   flag('--device <name>', 'device', 'auto or cpu'),
   flag('--dtype <name>', 'dtype', 'compute in auto (float32), float32, bfloat16 or float16'),
@@ -124,24 +133,41 @@ export function withArch(command: Command): Command {
     .option('--activation <name>', 'between the layers of an mlp, such as relu');
 }
 
+// Whatever reads a model must be able to get at it.
+const ALWAYS = ['anonymous', 'request-payer'];
+
 /** With all the settings' flags, or `only` some. */
 export function withSettings(command: Command, only?: readonly string[]): Command {
   for (const { option } of SETTING_FLAGS) {
-    if (only?.includes(option.name()) ?? true) command.addOption(option);
+    if (!only || [...only, ...ALWAYS].includes(option.name())) command.addOption(option);
   }
   const file = new Option('--config <file>', 'read settings from a JSON or YAML file');
   return withJson(command).addOption(file.helpGroup('Settings:'));
 }
 
+function numberOption(flags: string, description: string): Option {
+  return new Option(flags, description).argParser(parseNumber);
+}
+
+/** Each is named as the library's option is. */
+export const GENERATION_FLAGS = [
+  numberOption('--max-tokens <count>', 'most new tokens'),
+  numberOption('--temperature <number>', '0 is greedy'),
+  numberOption('--top-k <count>', 'sample from this many of the likeliest tokens'),
+  numberOption('--top-p <share>', 'sample from the likeliest tokens that add up to this'),
+  numberOption('--min-p <share>', 'sample from tokens at least this likely, relative to the best'),
+  numberOption('--repetition-penalty <number>', 'above 1, makes tokens already seen less likely'),
+  numberOption('--seed <number>', 'make sampling repeatable'),
+  new Option('--stop <text>', 'stop before this text; may be repeated').argParser(
+    (text, all?: string[]) => [...(all ?? []), text],
+  ),
+  numberOption(
+    '--logprobs <count>',
+    "give each token's log-probability, and this many of the likeliest",
+  ),
+];
+
 export function withGeneration(command: Command): Command {
-  return command
-    .option('--max-tokens <count>', 'most new tokens', parseNumber)
-    .option('--temperature <number>', '0 is greedy', parseNumber)
-    .option('--top-k <count>', 'sample from this many of the likeliest tokens', parseNumber)
-    .option('--top-p <share>', 'sample from the likeliest tokens that add up to this', parseNumber)
-    .option('--seed <number>', 'make sampling repeatable', parseNumber)
-    .option('--stop <text>', 'stop before this text; may be repeated', (text, all?: string[]) => [
-      ...(all ?? []),
-      text,
-    ]);
+  for (const option of GENERATION_FLAGS) command.addOption(option);
+  return command;
 }

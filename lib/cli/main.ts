@@ -8,6 +8,7 @@ import { codeOf, messageOf, RexError } from '../core/errors.js';
 import { isDebugOn } from '../core/logger.js';
 import { VERSION } from '../core/package.js';
 import { addBenchmark } from './commands/benchmark.js';
+import { addChat } from './commands/chat.js';
 import { addConvert } from './commands/convert.js';
 import { addDemo } from './commands/demo.js';
 import { addDoctor } from './commands/doctor.js';
@@ -17,19 +18,15 @@ import { addRun } from './commands/run.js';
 import { addServe } from './commands/serve.js';
 import { addSetup } from './commands/setup.js';
 import { addValidate } from './commands/validate.js';
+import { abortOnSignals } from './interruption.js';
 
 const EXIT_FAILURE = 1;
 const EXIT_WRONG_CALL = 2;
-const SIGNAL_EXITS = { SIGINT: 130, SIGTERM: 143 };
 
 /** Fires on Ctrl-C or SIGTERM, with the exit code as its reason. A second one ends the process. */
 function interruption(): AbortSignal {
   const controller = new AbortController();
-  for (const [name, exitCode] of Object.entries(SIGNAL_EXITS)) {
-    process.once(name, () => {
-      controller.abort(exitCode);
-    });
-  }
+  abortOnSignals(controller);
   process.stdout.on('error', (error) => {
     // The reader has what it wanted, as with `rex run … | head`.
     if (codeOf(error) !== 'EPIPE') process.exitCode = report(error);
@@ -48,6 +45,7 @@ function report(error: unknown): number {
 
 const COMMANDS = [
   addRun,
+  addChat,
   addEmbed,
   addConvert,
   addServe,

@@ -4,9 +4,15 @@ import type { CallOptions } from '../core/progress.js';
 import { formatSize } from '../core/sizes.js';
 import { checkGenerateOptions, type GenerateOptions } from '../runtime/generate-options.js';
 import type { Prompt } from '../runtime/generate.js';
+import type { Logprob, TokenLogprobs } from '../runtime/logprobs.js';
 import type { Metrics } from '../runtime/metrics.js';
-import { collectTokens, Runtime } from '../runtime/runtime.js';
-import type { GenerationFlags, ModelFlags } from './flags.js';
+import {
+  collectTokens,
+  type GenerateResult,
+  Runtime,
+  type StreamedToken,
+} from '../runtime/runtime.js';
+import { GENERATION_FLAGS, type GenerationFlags, type ModelFlags } from './flags.js';
 import { archFrom, settingsFrom } from './settings.js';
 import { printJson, Terminal } from './terminal.js';
 
@@ -18,7 +24,13 @@ export interface SessionOptions {
   readonly notice?: string;
 }
 
-function summarise(metrics: Metrics, tokens: number | undefined): string {
+function logprobsLine(token: TokenLogprobs): string {
+  const cell = ({ id, text, logprob }: Logprob): string =>
+    `${text === '' ? id : JSON.stringify(text)} ${logprob.toFixed(4)}`;
+  return `${[token, ...token.top].map(cell).join('\t')}\n`;
+}
+
+function summaryOf(metrics: Metrics, tokens: number | undefined): string {
   const seconds = (milliseconds: number): string => `${(milliseconds / 1000).toFixed(2)} s`;
   const share = Math.round((100 * metrics.peakResidentBytes) / metrics.modelBytes);
   const speed = `first after ${seconds(metrics.firstTokenMs)}, then ${Number(metrics.tokensPerSecond.toPrecision(3))} a second`;
@@ -33,8 +45,8 @@ function summarise(metrics: Metrics, tokens: number | undefined): string {
 
 /** Checked before the model is loaded, so that a wrong call fails at once. */
 export function generationFrom(flags: GenerationFlags): GenerateOptions {
-  const { maxTokens, temperature, topK, topP, seed, stop } = flags;
-  const options = { maxTokens, temperature, topK, topP, seed, stop };
+  const names = GENERATION_FLAGS.map((flag) => flag.attributeName() as keyof GenerationFlags);
+  const options = Object.fromEntries(names.map((name) => [name, flags[name]]));
   checkGenerateOptions(options);
   return options;
 }
@@ -75,22 +87,36 @@ export class Session implements AsyncDisposable {
 
   /** Prints the text as it comes, after `lead`. A model with no tokenizer gets its ids printed. */
   async generate(prompt: Prompt, options: GenerateOptions, lead = ''): Promise<void> {
-    const print = (text: string): void => {
-      if (!this.json) this.terminal.print(text);
-    };
-    print(lead);
-    const tokens = this.runtime.stream(prompt, { ...options, ...this.callOptions });
-    const result = await collectTokens(tokens, ({ text }) => {
-      print(text);
-    });
-    if (result.text === '' && typeof prompt !== 'string') print(result.ids.join(','));
+    const showsText = !this.json && options.logprobs === undefined;
+    if (showsText) this.terminal.print(lead);
+    const result = await this.print(
+      this.runtime.stream(prompt, { ...options, ...this.callOptions }),
+    );
+    if (showsText && result.text === '' && typeof prompt !== 'string') {
+      this.terminal.print(result.ids.join(','));
+    }
     this.finish(result, result.ids.length);
   }
 
-  finish(result: { readonly metrics: Metrics; readonly outputs?: object }, tokens?: number): void {
+  /** Prints tokens as they come: their text, or a line of log-probabilities for each. */
+  print(tokens: AsyncIterable<StreamedToken>): Promise<GenerateResult> {
+    return collectTokens(tokens, ({ text, logprobs }) => {
+      if (!this.json) this.terminal.print(logprobs ? logprobsLine(logprobs) : text);
+    });
+  }
+
+  endLine(): void {
     this.terminal.endLine();
+  }
+
+  summarise(metrics: Metrics, tokens?: number): void {
+    this.endLine();
+    if (!this.json) this.logger.info(summaryOf(metrics, tokens));
+  }
+
+  finish(result: { readonly metrics: Metrics; readonly outputs?: object }, tokens?: number): void {
+    this.summarise(result.metrics, tokens);
     if (this.json) printJson(result);
-    else this.logger.info(summarise(result.metrics, tokens));
   }
 
   async [Symbol.asyncDispose](): Promise<void> {

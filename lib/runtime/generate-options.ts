@@ -14,20 +14,29 @@ export interface GenerateOptions extends CallOptions {
   readonly topK?: number | undefined;
   /** Sample from the likeliest tokens that together have this probability. */
   readonly topP?: number | undefined;
+  /** Sample from the tokens that have at least this share of the likeliest one's probability. */
+  readonly minP?: number | undefined;
+  /** Above 1, it makes the tokens of the prompt and of the text so far less likely. */
+  readonly repetitionPenalty?: number | undefined;
   /** Makes sampling repeatable. */
   readonly seed?: number | undefined;
   /** Generation ends before the first of these texts. */
   readonly stop?: string | readonly string[] | undefined;
+  /** Asks for each token's log-probability, with those of this many of the likeliest tokens. */
+  readonly logprobs?: number | undefined;
+  /** What the chat template gets beside the messages, such as `enable_thinking` or `tools`. */
+  readonly templateVariables?: Readonly<Record<string, unknown>> | undefined;
 }
 
 export interface Generation extends Sampling {
-  readonly maxTokens: number;
-  readonly seed: number | undefined;
+  /** Nothing if neither the options nor the model set a limit. */
+  readonly maxTokensAfter: (promptLength: number) => number | undefined;
   readonly stops: readonly string[];
   readonly stopIds: readonly number[];
 }
 
-const DEFAULT_MAX_TOKENS = 128;
+// What transformers takes a missing top_k for, and so leaves out when it saves one.
+const USUAL_TOP_K = 50;
 
 const STOP: Schema = { type: 'string', minLength: 1, description: 'a text that is not empty' };
 const SCHEMA = objectOf({
@@ -40,14 +49,21 @@ const SCHEMA = objectOf({
     maximum: 1,
     description: 'a number above 0 and at most 1',
   },
+  minP: { type: 'number', minimum: 0, maximum: 1, description: 'a number from 0 to 1' },
+  repetitionPenalty: { type: 'number', exclusiveMinimum: 0, description: 'a number above 0' },
   seed: wholeNumber(0),
+  logprobs: wholeNumber(0, 100),
+  templateVariables: { type: 'object', description: 'an object' },
   stop: { ...STOP, type: ['string', 'array'], items: STOP },
   signal: { type: 'object', description: 'an AbortSignal' },
   onProgress: { description: 'a function' },
 });
 
 // Each of these would change which tokens come out, unless it has the value that means "off".
-const NEUTRAL_VALUES: Record<string, number> = {
+const NEUTRAL_VALUES: Record<string, number | boolean> = {
+  token_healing: false,
+  encoder_repetition_penalty: 1,
+  encoder_no_repeat_ngram_size: 0,
   num_beams: 1,
   typical_p: 1,
   guidance_scale: 1,
@@ -68,6 +84,8 @@ const UNSUPPORTED_KEYS = [
   'exponential_decay_length_penalty',
   'watermarking_config',
   'top_h',
+  'dola_layers',
+  'force_words_ids',
 ];
 
 export function checkGenerateOptions(options: GenerateOptions): void {
@@ -80,34 +98,54 @@ function within(defaults: Fields, key: string, fallback: number, most = Infinity
   return value;
 }
 
-/** `defaults` is generation_config.json, and `config` is config.json. */
+function readStopIds(...sources: Fields[]): number[] {
+  const source = sources.find((fields) => fields.has('eos_token_id'));
+  if (!source) return [];
+  const ids = source.list('eos_token_id');
+  if (ids.every(isCount)) return ids;
+  throw source.invalid('eos_token_id', 'a token id or a list of them');
+}
+
+function readStopStrings(defaults: Fields): string[] {
+  const stops = defaults.list('stop_strings');
+  if (stops.every((stop): stop is string => typeof stop === 'string' && stop !== '')) return stops;
+  throw defaults.invalid('stop_strings', 'texts that are not empty');
+}
+
+function readPenalty(defaults: Fields): number {
+  const penalty = defaults.number('repetition_penalty', 1);
+  if (penalty <= 0) throw defaults.invalid('repetition_penalty', 'above 0');
+  return penalty;
+}
+
+/** `file` is generation_config.json. Without one, its settings are looked for in config.json. */
 export function resolveGeneration(
   options: GenerateOptions,
-  defaults: Fields,
+  file: Fields,
   config: Fields,
 ): Generation {
+  const defaults = file.keys().length > 0 ? file : config;
   for (const [key, off] of Object.entries(NEUTRAL_VALUES)) defaults.refuseUnless(key, off);
   for (const key of UNSUPPORTED_KEYS) {
     if (defaults.list(key).length > 0) throw defaults.unsupported(key);
   }
 
-  const stopSource = defaults.has('eos_token_id') ? defaults : config;
-  const stopIds = stopSource.list('eos_token_id');
-  if (!stopIds.every(isCount)) {
-    throw stopSource.invalid('eos_token_id', 'a token id or a list of them');
-  }
-  // Asking for top-k or top-p is asking for sampling.
-  const samples =
-    defaults.boolean('do_sample', false) || (options.topK ?? options.topP) !== undefined;
+  const modelSamples = defaults.boolean('do_sample', false);
+  // Asking for top-k, top-p or min-p is asking for sampling.
+  const samples = modelSamples || (options.topK ?? options.topP ?? options.minP) !== undefined;
+  const maxTokens =
+    options.maxTokens ??
+    (defaults.has('max_new_tokens') ? defaults.size('max_new_tokens') : undefined);
+  const maxLength = file.number('max_length', 0);
   return {
-    maxTokens: options.maxTokens ?? defaults.size('max_new_tokens', DEFAULT_MAX_TOKENS),
+    maxTokensAfter: (length) =>
+      maxTokens ?? (maxLength > length ? Math.ceil(maxLength - length) : undefined),
     temperature: options.temperature ?? (samples ? within(defaults, 'temperature', 1) : 0),
-    topK: options.topK ?? within(defaults, 'top_k', 0),
+    topK: options.topK ?? Math.ceil(within(defaults, 'top_k', modelSamples ? USUAL_TOP_K : 0)),
     topP: options.topP ?? within(defaults, 'top_p', 1, 1),
-    minP: within(defaults, 'min_p', 0, 1),
-    repetitionPenalty: within(defaults, 'repetition_penalty', 1),
-    seed: options.seed,
-    stops: [options.stop ?? defaults.list('stop_strings').map(String)].flat(),
-    stopIds,
+    minP: options.minP ?? within(defaults, 'min_p', 0, 1),
+    repetitionPenalty: options.repetitionPenalty ?? readPenalty(defaults),
+    stops: [options.stop ?? readStopStrings(defaults)].flat(),
+    stopIds: readStopIds(defaults, config, config.object('text_config')),
   };
 }

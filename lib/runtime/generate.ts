@@ -1,11 +1,13 @@
-import { defined, RexError } from '../core/errors.js';
+import { RexError } from '../core/errors.js';
 import { isCount } from '../core/numbers.js';
 import { quote } from '../core/text.js';
 import type { Call } from './call.js';
 import { isConversation, type Message } from './chat/messages.js';
 import { type GenerateOptions, resolveGeneration } from './generate-options.js';
-import { candidates, draw, seededRandom } from './sampling.js';
-import { Sequence } from './sequence.js';
+import { logprobsOf, type TokenLogprobs } from './logprobs.js';
+import { PromptCache } from './prompt-cache.js';
+import { Sampler } from './sampling.js';
+import type { Task } from './task.js';
 import { TextStream } from './text-stream.js';
 
 /** A text to continue, its token ids, or a conversation to answer. */
@@ -18,9 +20,13 @@ export interface Token {
   readonly id: number;
   /** The text that became certain with this token; it may be empty. */
   readonly text: string;
+  /** Set if the options ask for it. */
+  readonly logprobs?: TokenLogprobs;
   /** Set on the last token. */
   readonly finishReason?: FinishReason;
 }
+
+const DEFAULT_MAX_TOKENS = 128;
 
 function checkIds(prompt: unknown, vocabularySize: number): number[] {
   if (!Array.isArray(prompt)) {
@@ -40,67 +46,85 @@ function checkIds(prompt: unknown, vocabularySize: number): number[] {
   return [...(prompt as number[])];
 }
 
+export function requireDecoder(task: Task): Extract<Task, { kind: 'decoder' }> {
+  if (task.kind === 'decoder') return task;
+  const advice =
+    task.kind === 'encoder'
+      ? 'It is an encoder: use `rex embed`, or embed() or run().'
+      : 'It takes tensors: use --input and --output, or run().';
+  throw new RexError('REX_INVALID_ARGUMENT', `This model does not generate text. ${advice}`);
+}
+
+async function idsOf(
+  { loaded, signal }: Call,
+  prompt: Prompt,
+  options: GenerateOptions,
+): Promise<unknown> {
+  if (isConversation(prompt)) {
+    const tokenizer = await loaded.requireTokenizer(signal);
+    return tokenizer.encodeChat(prompt, options.templateVariables, signal);
+  }
+  if (options.templateVariables) {
+    throw new RexError('REX_INVALID_ARGUMENT', 'templateVariables needs a prompt of messages.');
+  }
+  return typeof prompt === 'string'
+    ? (await loaded.requireTokenizer(signal)).encode(prompt)
+    : prompt;
+}
+
+/** `chatCache` makes this a turn of a chat, whose answer has no limit but the model's own. */
 export async function* generateTokens(
   call: Call,
   prompt: Prompt,
   options: GenerateOptions,
+  chatCache?: PromptCache,
 ): AsyncGenerator<Token, void> {
   const { loaded, stopwatch, signal } = call;
-  const { task } = loaded;
-  if (task.kind !== 'decoder') {
-    const advice =
-      task.kind === 'encoder'
-        ? 'It is an encoder: use `rex embed`, or embed() or run().'
-        : 'It takes tensors: use --input and --output, or run().';
-    throw new RexError('REX_INVALID_ARGUMENT', `This model does not generate text. ${advice}`);
-  }
-  const { model } = task;
-  const generation = resolveGeneration(options, task.defaults, task.config);
-  const isChat = isConversation(prompt);
-  const needsText = isChat || typeof prompt === 'string' || generation.stops.length > 0;
-  const tokenizer = await (needsText
+  const { model, defaults, config } = requireDecoder(loaded.task);
+  const generation = resolveGeneration(options, defaults, config);
+  const history = checkIds(await idsOf(call, prompt, options), model.vocabularySize);
+  loaded.checkLength(history.length, model.contextLength - 1);
+  const tokenizer = await (generation.stops.length > 0
     ? loaded.requireTokenizer(signal)
     : loaded.findTokenizer(signal));
-  const history = checkIds(
-    isChat
-      ? await tokenizer?.encodeChat(prompt, {}, signal)
-      : typeof prompt === 'string'
-        ? tokenizer?.encode(prompt)
-        : prompt,
-    model.vocabularySize,
-  );
-  loaded.checkLength(history.length, model.contextLength - 1);
 
-  const maxTokens = Math.min(generation.maxTokens, model.contextLength - history.length);
-  const texts = new TextStream(
-    tokenizer ?? { decode: () => '' },
-    isChat ? [] : history,
-    generation.stops,
+  const maxTokens = Math.min(
+    generation.maxTokensAfter(history.length) ?? (chatCache ? Infinity : DEFAULT_MAX_TOKENS),
+    model.contextLength - history.length,
   );
-  const random = seededRandom(generation.seed);
+  // A special token leaves no text for a stop string to match.
+  const stopIds = [
+    ...generation.stopIds,
+    ...generation.stops.map((stop) => tokenizer?.specialId(stop)),
+  ];
+  // An answer starts a text of its own, and so has no leading space to keep.
+  const context = chatCache || isConversation(prompt) ? [] : history;
+  const texts = new TextStream(tokenizer ?? { decode: () => '' }, context, generation.stops);
+  const sampler = new Sampler(generation, model.vocabularySize, options.seed);
   signal?.throwIfAborted();
-  using sequence = new Sequence(call);
+  using ownCache = new PromptCache();
   for (let count = 1; ; count++) {
-    const [logits] = await sequence.feed([history.slice(sequence.length)], {
-      logits: 'last',
+    const logits = await (chatCache ?? ownCache).logitsAfter(call, history, {
       moreWillFollow: count < maxTokens,
       label: count === 1 ? 'Prompt' : `Token ${count}`,
     });
-    const id = draw(candidates(defined(logits).data as Float32Array, history, generation), random);
+    const id = sampler.next(logits, history);
     history.push(id);
     stopwatch.countToken();
 
-    const isStopToken = generation.stopIds.includes(id);
-    const text = isStopToken ? '' : texts.push(id);
+    const isStopToken = stopIds.includes(id);
+    const token = {
+      id,
+      text: isStopToken ? '' : texts.push(id),
+      ...(options.logprobs !== undefined && {
+        logprobs: logprobsOf(logits, id, options.logprobs, tokenizer),
+      }),
+    };
     if (isStopToken || texts.hasStopped || count === maxTokens) {
-      const rest = texts.finish();
-      yield {
-        id,
-        text: text + rest,
-        finishReason: isStopToken || texts.hasStopped ? 'stop' : 'length',
-      };
+      const text = token.text + texts.finish();
+      yield { ...token, text, finishReason: isStopToken || texts.hasStopped ? 'stop' : 'length' };
       return;
     }
-    yield { id, text };
+    yield token;
   }
 }

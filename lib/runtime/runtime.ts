@@ -12,7 +12,9 @@ import { forward } from './forward.js';
 import { checkGenerateOptions, type GenerateOptions } from './generate-options.js';
 import { type FinishReason, generateTokens, type Prompt, type Token } from './generate.js';
 import { LoadedModel } from './loaded-model.js';
+import type { TokenLogprobs } from './logprobs.js';
 import { type Metrics, Stopwatch } from './metrics.js';
+import type { PromptCache } from './prompt-cache.js';
 import type { ArchOptions, Task } from './task.js';
 
 export type LoadOptions = Config & CallOptions & ArchOptions;
@@ -35,6 +37,8 @@ export interface GenerateResult {
   readonly text: string;
   /** The new tokens, a stop token included. */
   readonly ids: number[];
+  /** One for each of `ids`, if the options ask for them. */
+  readonly logprobs?: TokenLogprobs[];
   readonly finishReason: FinishReason;
   readonly metrics: Metrics;
 }
@@ -94,16 +98,27 @@ export class Runtime implements AsyncDisposable {
     return this.#loaded.task;
   }
 
+  /** @internal */
+  get loaded(): LoadedModel {
+    return this.#loaded;
+  }
+
   /** Generates a token at a time. Leaving the loop early stops the work. */
-  async *stream(
+  stream(prompt: Prompt, options: GenerateOptions = {}): AsyncGenerator<StreamedToken, void> {
+    return this.streamTurn(prompt, options);
+  }
+
+  /** @internal For a chat, which keeps its KV cache from one call to the next. */
+  async *streamTurn(
     prompt: Prompt,
-    options: GenerateOptions = {},
+    options: GenerateOptions,
+    cache?: PromptCache,
   ): AsyncGenerator<StreamedToken, void> {
     checkGenerateOptions(options);
     let last: StreamedToken | undefined;
     {
       await using call = this.#begin(options);
-      for await (const token of generateTokens(call, prompt, options)) {
+      for await (const token of generateTokens(call, prompt, options, cache)) {
         if (token.finishReason) last = { ...token, metrics: call.stopwatch.read() };
         else yield token;
       }
@@ -166,14 +181,22 @@ export async function collectTokens(
   onToken?: (token: StreamedToken) => void,
 ): Promise<GenerateResult> {
   const ids: number[] = [];
+  const logprobs: TokenLogprobs[] = [];
   let text = '';
   let last: StreamedToken | undefined;
   for await (last of tokens) {
     ids.push(last.id);
+    if (last.logprobs) logprobs.push(last.logprobs);
     text += last.text;
     onToken?.(last);
   }
-  return { text, ids, finishReason: defined(last?.finishReason), metrics: defined(last?.metrics) };
+  return {
+    text,
+    ids,
+    ...(logprobs.length > 0 && { logprobs }),
+    finishReason: defined(last?.finishReason),
+    metrics: defined(last?.metrics),
+  };
 }
 
 /** The same as `Runtime.load`. */

@@ -2,7 +2,6 @@
 import { randomInt } from 'node:crypto';
 
 import { defined, RexError } from '../core/errors.js';
-import { sum } from '../core/numbers.js';
 
 export interface Sampling {
   /** 0 is greedy. */
@@ -14,14 +13,8 @@ export interface Sampling {
   readonly repetitionPenalty: number;
 }
 
-export interface Candidate {
-  readonly id: number;
-  /** Its probability, times a factor that all candidates share. */
-  readonly weight: number;
-}
-
 /** Numbers in [0, 1). The same seed gives the same numbers on every platform. */
-export function seededRandom(seed = randomInt(2 ** 48 - 1)): () => number {
+function seededRandom(seed = randomInt(2 ** 48 - 1)): () => number {
   // SplitMix64, by Steele, Lea and Flood.
   let state = BigInt(seed);
   return () => {
@@ -32,21 +25,7 @@ export function seededRandom(seed = randomInt(2 ** 48 - 1)): () => number {
   };
 }
 
-function penalised(
-  logits: Float32Array,
-  history: readonly number[],
-  penalty: number,
-): Float32Array {
-  if (penalty === 1) return logits;
-  const scores = logits.slice();
-  for (const id of new Set(history)) {
-    const logit = defined(logits[id]);
-    scores[id] = logit < 0 ? logit * penalty : logit / penalty;
-  }
-  return scores;
-}
-
-function highest(scores: Float32Array): Candidate {
+function highest(scores: Float32Array): number {
   let [best, bestScore] = [0, -Infinity];
   for (let id = 0; id < scores.length; id++) {
     const score = scores[id] ?? NaN;
@@ -56,37 +35,100 @@ function highest(scores: Float32Array): Candidate {
       throw new RexError('REX_ENGINE', `The model's logits are not numbers. ${advice}`);
     }
   }
-  return { id: best, weight: 1 };
+  return best;
 }
 
-/** The tokens that may follow `history`. */
-export function candidates(
-  logits: Float32Array,
-  history: readonly number[],
-  sampling: Sampling,
-): Candidate[] {
-  const { temperature, topK, topP, minP } = sampling;
-  const scores = penalised(logits, history, sampling.repetitionPenalty);
-  const best = highest(scores);
-  const bestScore = defined(scores[best.id]);
-  if (temperature === 0 || !Number.isFinite(bestScore)) return [best];
-
-  const least = topK > 0 ? (scores.toSorted().at(-topK) ?? -Infinity) : -Infinity;
-  const kept: Candidate[] = [];
-  scores.forEach((score, id) => {
-    if (score >= least) kept.push({ id, weight: Math.exp((score - bestScore) / temperature) });
-  });
-  if (topP < 1) {
-    let room = topP * sum(kept, ({ weight }) => weight);
-    const last = kept
-      .sort((a, b) => b.weight - a.weight)
-      .findIndex(({ weight }) => (room -= weight) <= 0);
-    if (last >= 0) kept.length = last + 1;
+/** To sort a whole vocabulary would take as long as a small model's pass. */
+export function kthHighest(scores: Float32Array, k: number): number {
+  if (k >= scores.length) return -Infinity;
+  // Sorted whenever it is full, which leaves the k highest so far in its upper half.
+  const kept = new Float32Array(2 * k).fill(-Infinity);
+  let [count, least] = [0, -Infinity];
+  for (let id = 0; id < scores.length; id++) {
+    const score = scores[id] ?? least;
+    if (score <= least) continue;
+    kept[count++] = score;
+    if (count === k) [count, least] = [0, defined(kept.sort()[k])];
   }
-  return kept.filter(({ weight }) => weight > 0 && weight >= minP);
+  return defined(kept.sort()[k]);
 }
 
-export function draw(choices: readonly Candidate[], random: () => number): number {
-  let point = random() * sum(choices, ({ weight }) => weight);
-  return defined(choices.find(({ weight }) => (point -= weight) < 0) ?? choices.at(-1)).id;
+function totalOf(weights: Float32Array): number {
+  let total = 0;
+  for (let id = 0; id < weights.length; id++) total += weights[id] ?? 0;
+  return total;
+}
+
+/** Works in arrays of its own, since a megabyte of garbage for each token would soon add up. */
+export class Sampler {
+  readonly #weights: Float32Array;
+  readonly #sorted: Float32Array;
+  readonly #random: () => number;
+
+  constructor(
+    private readonly sampling: Sampling,
+    vocabularySize: number,
+    seed?: number,
+  ) {
+    this.#weights = new Float32Array(vocabularySize);
+    this.#sorted = new Float32Array(vocabularySize);
+    this.#random = seededRandom(seed);
+  }
+
+  /** The token that follows `history`. */
+  next(logits: Float32Array, history: readonly number[]): number {
+    if (this.sampling.temperature === 0) return highest(this.#penalised(logits, history));
+    const weights = this.weigh(logits, history);
+    let point = this.#random() * totalOf(weights);
+    for (let id = 0; id < weights.length; id++) if ((point -= weights[id] ?? 0) < 0) return id;
+    return weights.indexOf(1);
+  }
+
+  /** Each token's probability as a share of the best one's, until the next call. */
+  weigh(logits: Float32Array, history: readonly number[]): Float32Array {
+    const { temperature, topK, topP, minP } = this.sampling;
+    const weights = this.#penalised(logits, history);
+    const best = highest(weights);
+    const bestScore = defined(weights[best]);
+    const leastScore = topK > 0 ? kthHighest(weights, topK) : -Infinity;
+    for (let id = 0; id < weights.length; id++) {
+      const score = weights[id] ?? 0;
+      // An infinite best score leaves no other a chance.
+      weights[id] = score < leastScore ? 0 : Math.exp((score - bestScore) / temperature) || 0;
+    }
+    weights[best] = 1;
+    const least = Math.max(minP, topP < 1 ? this.#leastInNucleus(weights) : 0);
+    for (let id = 0; id < weights.length; id++) if ((weights[id] ?? 0) < least) weights[id] = 0;
+    return weights;
+  }
+
+  #penalised(logits: Float32Array, history: readonly number[]): Float32Array {
+    const { repetitionPenalty: penalty } = this.sampling;
+    const scores = this.#weights;
+    scores.set(logits);
+    for (const id of penalty === 1 ? [] : history) {
+      const logit = defined(logits[id]);
+      scores[id] = logit < 0 ? logit * penalty : logit / penalty;
+    }
+    return scores;
+  }
+
+  /** The least weight among the likeliest tokens that together have the share top-p. */
+  #leastInNucleus(weights: Float32Array): number {
+    const total = totalOf(weights);
+    let room = this.sampling.topP * total;
+    // Tokens below this cannot add up to what is left out, so they need no sorting.
+    const floor = (total - room) / weights.length;
+    let count = 0;
+    for (let id = 0; id < weights.length; id++) {
+      const weight = weights[id] ?? 0;
+      if (weight >= floor) this.#sorted[count++] = weight;
+    }
+    return (
+      this.#sorted
+        .subarray(0, count)
+        .sort()
+        .findLast((weight) => (room -= weight) <= 0) ?? floor
+    );
+  }
 }

@@ -9,12 +9,14 @@ export function tokenTensor(rows: TokenRows): Tensor {
   return int64Tensor(rows.flat(), [rows.length, rows[0]?.length ?? 0]);
 }
 
-interface FeedOptions {
+export interface FeedOptions {
   /** Which tokens' logits are wanted. */
   readonly logits: 'last' | 'all';
   /** For the tokens so far and these; 0 marks padding. By default there is none. */
   readonly mask?: TokenRows | undefined;
   readonly moreWillFollow?: boolean;
+  /** Lets a pass that is stopped wind down, so that the tokens before it are not lost. */
+  readonly keepsFrame?: boolean;
   readonly label: string;
 }
 
@@ -23,8 +25,14 @@ export class Sequence implements Disposable {
   length = 0;
   readonly #frame: Frame;
 
-  constructor(private readonly call: Call) {
+  constructor(private call: Call) {
     this.#frame = call.loaded.streamer.createFrame();
+  }
+
+  /** Forgets all but the first `length` tokens, and goes on as part of `call`. */
+  resume(call: Call, length: number): void {
+    this.call = call;
+    this.length = length;
   }
 
   /**
@@ -33,7 +41,7 @@ export class Sequence implements Disposable {
    */
   async feed(
     ids: TokenRows,
-    { logits, mask, moreWillFollow, label }: FeedOptions,
+    { logits, mask, moreWillFollow, keepsFrame, label }: FeedOptions,
   ): Promise<Tensor[]> {
     const { loaded, stopwatch, signal, onProgress } = this.call;
     const count = ids[0]?.length ?? 0;
@@ -50,6 +58,7 @@ export class Sequence implements Disposable {
       const end = this.length + defined(rows[0]).length;
       const [output] = await loaded.streamer.runPass({
         frame: this.#frame,
+        keepsFrame,
         inputs: {
           input_ids: tokenTensor(rows),
           attention_mask: mask

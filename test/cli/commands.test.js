@@ -56,6 +56,30 @@ describe('rex run', () => {
     expect((await rex(args)).stdout).to.equal(`${greedy}\n`);
   });
 
+  it('takes a repetition penalty, and prints log-probabilities a token a line', async () => {
+    const { folder, prompt, configured } = reference('trained/demo');
+    const flags = [
+      '--max-tokens',
+      '24',
+      '--repetition-penalty',
+      '1.5',
+      '--min-p',
+      '1',
+      '--logprobs',
+      '3',
+    ];
+    const { stdout } = await rex(['run', folder, '--prompt', prompt, ...flags]);
+    const rows = stdout
+      .trimEnd()
+      .split('\n')
+      .map((line) => line.split('\t').map((cell) => Number(/^".+" (\S+)$/.exec(cell)[1])));
+    const [{ logprobs, topLogprobs }] = configured;
+    expectClose(
+      rows.flat(),
+      logprobs.map((logprob, at) => [logprob, ...topLogprobs[at]]),
+    );
+  });
+
   it('takes flags over the environment over a settings file', async () => {
     const yaml = fileWith(
       'rex.yaml',

@@ -99,6 +99,8 @@ describe('rex gives one clear error, and exit code 2, for', () => {
     'run model --ids 1 --budgett 1': /unknown option/,
     'run model --input a.npy --output b.txt': /b.txt must end in/,
     'run http://[ --ids 1': /not a valid URL/,
+    'run model --ids 1 --min-p 2': /minP .* from 0 to 1/,
+    'chat model --template-var x': /must be NAME=VALUE/,
     'serve --dir . --port 99999': /must be a port/,
     rnu: /unknown command/,
   };

@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from common import greedy, write_expected
 from sentence_transformers import SentenceTransformer
-from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaForCausalLM
+from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig, LlamaForCausalLM
 
 DEMO_MODEL = Path(__file__).parents[2] / "lib" / "demo" / "model"
 SENTENCES = [
@@ -52,6 +52,49 @@ def save_smollm2(folder: Path) -> None:
     model.to(torch.bfloat16).save_pretrained(folder)
 
 
+def chat(model: LlamaForCausalLM, tokenizer: AutoTokenizer) -> dict:
+    messages = [
+        {"role": "user", "content": "What is the capital of France?"},
+        {"role": "assistant", "content": "Paris."},
+        {"role": "user", "content": "And of Spain?"},
+    ]
+    prompt = tokenizer.apply_chat_template(messages, add_generation_prompt=True)["input_ids"]
+    ids = greedy(model, prompt, 32)
+    text = tokenizer.decode(ids, skip_special_tokens=True)
+    return {"messages": messages, "promptIds": prompt, "ids": ids, "text": text}
+
+
+def configured(model: LlamaForCausalLM, tokenizer: AutoTokenizer, prompt: list[int]) -> list[dict]:
+    """What transformers generates under each of several generation_config.json files."""
+    plain = greedy(model, prompt, 12)
+    # From inside one token to inside the next.
+    stop = tokenizer.decode(plain[5])[-1] + tokenizer.decode(plain[6])[:1]
+    cases = []
+    for config in [
+        {"max_new_tokens": 24, "repetition_penalty": 1.5},
+        {"max_new_tokens": 24, "stop_strings": ["never this", stop]},
+        {"max_new_tokens": 24, "eos_token_id": [0, plain[4]]},
+        {"max_length": len(prompt) + 3},
+        {"max_new_tokens": 1, "do_sample": True, "temperature": 2.0},
+        {"max_new_tokens": 1, "do_sample": True, "top_k": 0, "top_p": 0.95, "min_p": 0.01},
+    ]:
+        output = model.generate(
+            torch.tensor([prompt]),
+            GenerationConfig(
+                **config, return_dict_in_generate=True, output_scores=True, output_logits=True
+            ),
+            tokenizer=tokenizer,
+        )
+        ids = output.sequences[0, len(prompt) :]
+        logprobs = torch.cat(output.logits).log_softmax(-1)
+        best = logprobs.topk(3)
+        drawn = {"probabilities": output.scores[0][0].softmax(-1)}
+        chosen = {"ids": ids, "logprobs": logprobs[range(len(ids)), ids]}
+        chosen |= {"topIds": best.indices, "topLogprobs": best.values}
+        cases.append({"config": config} | (drawn if config.get("do_sample") else chosen))
+    return cases
+
+
 def write_generation(folder: Path, text: str) -> None:
     tokenizer = AutoTokenizer.from_pretrained(folder)
     model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32).eval()
@@ -65,6 +108,11 @@ def write_generation(folder: Path, text: str) -> None:
         text=tokenizer.decode(ids, skip_special_tokens=True),
         france=greedy(model, tokenizer("The capital of France is").input_ids, 32),
         tokenSamples=token_samples(folder),
+        **(
+            {"chat": chat(model, tokenizer)}
+            if tokenizer.chat_template
+            else {"configured": configured(model, tokenizer, prompt)}
+        ),
     )
 
 

@@ -3,6 +3,7 @@ import { type Command, InvalidArgumentError, Option } from 'commander';
 import { RexError } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import {
+  GENERATION_FLAGS,
   type GenerationFlags,
   type ModelFlags,
   withArch,
@@ -17,16 +18,7 @@ interface RunFlags extends ModelFlags, GenerationFlags {
   readonly output?: string;
 }
 
-const GENERATION_FLAGS = [
-  'prompt',
-  'ids',
-  'maxTokens',
-  'temperature',
-  'topK',
-  'topP',
-  'seed',
-  'stop',
-];
+const FOR_GENERATING = ['prompt', 'ids', ...GENERATION_FLAGS.map((flag) => flag.attributeName())];
 
 function parseIds(text: string): number[] {
   const parts = text.trim().split(/\s*,\s*|\s+/);
@@ -81,10 +73,10 @@ export function addRun(program: Command, signal: AbortSignal): void {
     )
     .addOption(
       new Option('--input <file>', 'tensors for a forward pass: .safetensors or .npy').conflicts(
-        GENERATION_FLAGS,
+        FOR_GENERATING,
       ),
     )
-    .addOption(new Option('--output <file>', 'where its outputs go').conflicts(GENERATION_FLAGS));
+    .addOption(new Option('--output <file>', 'where its outputs go').conflicts(FOR_GENERATING));
   withSettings(withArch(withGeneration(command))).action((model: string, flags: RunFlags) => {
     const { prompt = flags.ids, input, output } = flags;
     if (prompt !== undefined) return generate(model, prompt, flags, signal);

@@ -1,0 +1,103 @@
+import type { CallOptions } from '../../core/progress.js';
+import type { GenerateOptions } from '../generate-options.js';
+import { requireDecoder } from '../generate.js';
+import { PromptCache } from '../prompt-cache.js';
+import type { Runtime, StreamedToken } from '../runtime.js';
+import type { Tokenizer } from '../tokenizer.js';
+import { Answer } from './answer.js';
+import type { Message } from './messages.js';
+
+export interface ConversationOptions extends Omit<GenerateOptions, keyof CallOptions> {
+  readonly system?: string | undefined;
+}
+
+/** How much of the context is kept free for an answer, by forgetting old turns. */
+const ANSWER_SHARE = 1 / 8;
+
+/** Turns that build on each other, and the KV cache that saves reading them again. */
+export class Conversation implements Disposable {
+  readonly #cache = new PromptCache();
+  /** Questions and answers in turn. */
+  #history: Message[] = [];
+
+  private constructor(
+    private readonly runtime: Runtime,
+    private readonly tokenizer: Tokenizer,
+    private readonly options: ConversationOptions,
+  ) {}
+
+  /** Tries the template, so that nobody types a question that cannot be asked. */
+  static async start(
+    runtime: Runtime,
+    options: ConversationOptions,
+    signal?: AbortSignal,
+  ): Promise<Conversation> {
+    const { loaded } = runtime;
+    requireDecoder(loaded.task);
+    const conversation = new Conversation(runtime, await loaded.requireTokenizer(signal), options);
+    await conversation.#encode([{ role: 'user', content: 'Hello' }], signal);
+    return conversation;
+  }
+
+  get messages(): Message[] {
+    return this.#withSystem(this.#history);
+  }
+
+  clear(): void {
+    this.#history = [];
+  }
+
+  /** An answer that is stopped counts as far as it got. If it got nowhere, the turn does not count. */
+  async *ask(content: string, call: CallOptions = {}): AsyncGenerator<StreamedToken, void> {
+    const { turns, ids } = await this.#fit({ role: 'user', content }, call.signal);
+    const options = { ...this.options, ...call, templateVariables: undefined };
+    delete options.system;
+    const answer = new Answer(this.tokenizer);
+    for await (const token of this.runtime.streamTurn(ids, options, this.#cache)) {
+      const text = answer.add(token);
+      const { message } = answer;
+      if (message.content || token.finishReason) this.#history = [...turns, message];
+      yield { ...token, text };
+    }
+  }
+
+  [Symbol.dispose](): void {
+    this.#cache[Symbol.dispose]();
+  }
+
+  #withSystem(turns: readonly Message[]): Message[] {
+    const { system } = this.options;
+    return [...(system === undefined ? [] : [{ role: 'system', content: system }]), ...turns];
+  }
+
+  #encode(turns: readonly Message[], signal: AbortSignal | undefined): Promise<number[]> {
+    return this.tokenizer.encodeChat(
+      this.#withSystem(turns),
+      this.options.templateVariables,
+      signal,
+    );
+  }
+
+  /** The prompt for `question`, with as many of the latest turns as leave room for an answer. */
+  async #fit(
+    question: Message,
+    signal: AbortSignal | undefined,
+  ): Promise<{ turns: Message[]; ids: number[] }> {
+    const { loaded } = this.runtime;
+    const { contextLength } = loaded.model;
+    const room = Math.min(this.options.maxTokens ?? Infinity, contextLength * ANSWER_SHARE);
+    for (let forgotten = 0; ; forgotten++) {
+      const turns = [...this.#history.slice(2 * forgotten), question];
+      const ids = await this.#encode(turns, signal);
+      if (ids.length + room > contextLength && turns.length > 1) continue;
+      loaded.checkLength(ids.length, contextLength - 1);
+      if (forgotten > 0) {
+        const what = forgotten === 1 ? 'turn' : `${forgotten} turns`;
+        loaded.storage.logger.warn(
+          `The context of ${contextLength} tokens is full. Forgetting the oldest ${what}.`,
+        );
+      }
+      return { turns, ids };
+    }
+  }
+}
