@@ -23,6 +23,7 @@ const DECODERS = {
     'gemma3-renamed',
     'phi3',
     'phi3-long',
+    'phi3-turning-long',
     'gpt2',
     'gpt2-bare',
   ],

@@ -188,7 +188,7 @@ describe('a seeded random model with 64 experts, 4 of them active', () => {
 describe('a mixture of experts', () => {
   for (const [name, inChunks] of [
     ['experts-5/mixtral-stacked', false],
-    ['experts-5/gpt-oss', false],
+    ['experts-5/gpt-oss-mxfp4', false],
     ['experts-4/gpt-oss', true],
   ]) {
     it(`${name}${inChunks ? ' in chunks' : ''} is right at any budget and policy`, async () => {
