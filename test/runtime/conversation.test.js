@@ -2,6 +2,7 @@ import { expect } from 'chai';
 
 import { Answer } from '#lib/runtime/chat/answer.js';
 import { Conversation } from '#lib/runtime/chat/conversation.js';
+import { PromptCache } from '#lib/runtime/prompt-cache.js';
 import { collectTokens } from '#lib/runtime/runtime.js';
 import { Tokenizer } from '#lib/runtime/tokenizer.js';
 
@@ -109,4 +110,27 @@ describe('a conversation', () => {
     expect(shown.join('')).to.equal('So.\n\nYes.');
     expect(answer.message).to.deep.equal({ role: 'assistant', content: 'Yes.', thinking: 'So.' });
   });
+});
+
+describe('a kept KV cache', () => {
+  for (const name of ['experts-5/qwen3-moe', 'architectures-5/gemma3-text']) {
+    it(`outlives passes that are stopped anywhere: ${name}`, async () => {
+      const { folder, prompt, greedy } = reference(name);
+      const runtime = await load(folder, TOKEN_BY_TOKEN);
+      const cache = disposeLater(new PromptCache());
+      const generate = (options) =>
+        collectTokens(runtime.streamTurn(prompt, { maxTokens: 4, ...options }, cache));
+      await generate();
+      for (const share of [0.1, 0.3, 0.5, 0.7]) {
+        const stop = new AbortController();
+        const onProgress = ({ label, doneBytes, totalBytes }) => {
+          if (label === 'Token 2' && doneBytes > share * totalBytes) stop.abort();
+        };
+        const error = await generate({ signal: stop.signal, onProgress }).catch((caught) => caught);
+        expect(error.name).to.equal('AbortError');
+        const { ids, metrics } = await generate();
+        expect([ids, metrics.passes]).to.deep.equal([greedy.slice(0, 4), 4]);
+      }
+    });
+  }
 });

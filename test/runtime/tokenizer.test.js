@@ -109,6 +109,19 @@ describe('the tokenizer', () => {
     });
   }
 
+  it('with no token for the unknown refuses only a text that needs one', async () => {
+    const folder = copyOf('tokenizing/unigram-as-written');
+    const ids = (await tokenizerIn(folder)).encode('Hello');
+    editJson(join(folder, 'tokenizer.json'), withModel({ unk_id: null }));
+    const tokenizer = await tokenizerIn(folder);
+    expect(tokenizer.encode('Hello')).to.deep.equal(ids);
+    await expectError(
+      () => tokenizer.encode('Hello 😀'),
+      'REX_INVALID_ARGUMENT',
+      /no token for "😀"/,
+    );
+  });
+
   it('works or is refused, however its file is damaged', async () => {
     const folder = copyOf('tokenizing/unigram-as-written');
     const path = join(folder, 'tokenizer.json');
@@ -118,7 +131,8 @@ describe('the tokenizer', () => {
       async (bytes) => {
         writeFileSync(path, bytes);
         const tokenizer = await acceptsOrRefuses(() => tokenizerIn(folder));
-        if (tokenizer) expect(tokenizer.decode(tokenizer.encode('Hello 😀'))).to.be.a('string');
+        const ids = await acceptsOrRefuses(() => tokenizer?.encode('Hello 😀'));
+        if (ids) expect(tokenizer.decode(ids)).to.be.a('string');
       },
       150,
     );

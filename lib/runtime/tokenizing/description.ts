@@ -2,7 +2,7 @@
 import { codeOf } from '../../core/errors.js';
 import { Fields, isRecord } from '../../core/fields.js';
 import { asUtf8, decodeText } from '../../core/text.js';
-import type { ModelFiles } from '../../formats/checkpoint.js';
+import { CONFIG_FILE, type ModelFiles } from '../../formats/checkpoint.js';
 import { refuseImpostors } from '../../formats/impostors.js';
 import {
   ifPresent,
@@ -10,7 +10,6 @@ import {
   readJson,
   readOptionalFields,
 } from '../../formats/json-file.js';
-import { CONFIG_FILE } from '../../formats/checkpoint.js';
 import { chooseClass } from './classes.js';
 import { LazyJson } from './lazy-json.js';
 import { typeOfModel } from './word-models.js';

@@ -1,6 +1,7 @@
 // The ways from one word to its ids.
-import { defined } from '../../core/errors.js';
+import { defined, RexError } from '../../core/errors.js';
 import type { Fields } from '../../core/fields.js';
+import { quote } from '../../core/text.js';
 import { bpe } from './bpe.js';
 import { LazyJson } from './lazy-json.js';
 import { Vocabulary } from './vocabulary.js';
@@ -13,12 +14,13 @@ export interface WordModel {
 }
 
 const UNKNOWN_PENALTY = 10;
+const NONE = -1;
 
 /** The split whose tokens' scores add up to the most. */
 function unigram(model: Fields, vocabulary: Vocabulary): EncodeWord {
   const { scores, longestToken } = vocabulary;
-  const unknown = model.number('unk_id');
-  if (scores[unknown] === undefined) throw model.invalid('unk_id', 'the id of a token');
+  const unknown = model.number('unk_id', NONE);
+  if (unknown >= scores.length) throw model.invalid('unk_id', 'the id of a token');
   const unknownScore = scores.reduce((a, b) => Math.min(a, b)) - UNKNOWN_PENALTY;
   const fallsBackToBytes = model.boolean('byte_fallback', false);
 
@@ -47,6 +49,10 @@ function unigram(model: Fields, vocabulary: Vocabulary): EncodeWord {
       let { start } = defined(best[end]);
       while (id === unknown && start > 0 && best[start]?.id === unknown) {
         ({ start } = defined(best[start]));
+      }
+      if (id < 0) {
+        const message = `The tokenizer has no token for ${quote(word.slice(start, end))}. Leave that out.`;
+        throw new RexError('REX_INVALID_ARGUMENT', message);
       }
       const asBytes = id === unknown && fallsBackToBytes;
       pieces.push((asBytes ? vocabulary.byteIdsOf(word.slice(start, end)) : undefined) ?? [id]);
