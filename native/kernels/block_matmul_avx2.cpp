@@ -44,8 +44,8 @@ float largestInRun(const float* input) {
   return _mm256_cvtss_f32(_mm256_castsi256_ps(most));
 }
 
-// Leaves in `input` what the rounding lost.
-void roundRun(float* input, InputSpan& span, int run, int groupSize) {
+// `rest`, if it is given, gets what the rounding lost.
+void roundRun(const float* input, InputSpan& span, int run, int groupSize, float* rest = nullptr) {
   const float scale = largestInRun(input) / INT16_MAX;
   const float inverse = scale > 0x1p-126f ? 1 / scale : 0;
   // Four columns from each half of the run.
@@ -60,10 +60,10 @@ void roundRun(float* input, InputSpan& span, int run, int groupSize) {
       narrow(_mm256_shuffle_ps(a, b, 0b10'00'10'00), _mm256_shuffle_ps(c, d, 0b10'00'10'00)),
       narrow(_mm256_shuffle_ps(a, b, 0b11'01'11'01), _mm256_shuffle_ps(c, d, 0b11'01'11'01))};
   span.runs[run] = codes;
-  for (int n = 0; n < kRun; n += kLanes) {
+  for (int n = 0; rest && n < kRun; n += kLanes) {
     const __m256 values = _mm256_loadu_ps(input + n);
     const __m256 rounded = _mm256_cvtepi32_ps(_mm256_cvtps_epi32(values * inverse));
-    _mm256_storeu_ps(input + n, _mm256_fnmadd_ps(rounded, _mm256_set1_ps(scale), values));
+    _mm256_storeu_ps(rest + n, _mm256_fnmadd_ps(rounded, _mm256_set1_ps(scale), values));
   }
 
   const __m256i ones = _mm256_set1_epi16(1);
@@ -137,8 +137,9 @@ struct Kernel {
     uint8_t padded[kSpanBytes];
     for (int64_t start = 0; start < rowBytes; start += kSpanBytes) {
       const uint8_t* span = weights + start;
-      for (int line = 0; line < kSpanBytes; line += 64)
+      for (int line = 0; line < kSpanBytes; line += 64) {
         __builtin_prefetch(span + kPrefetchBytes + line);
+      }
       if (kFormat.size < kSpan && rowBytes - start < kSpanBytes) [[unlikely]] {
         std::memset(padded, 0, kSpanBytes);
         for (int64_t byte = 0; byte < rowBytes - start; byte += kFormat.bytes) {
@@ -183,16 +184,17 @@ int64_t roundedBytes(int format, int64_t width) {
 void roundInputAvx2(const BlockMatmul& matmul, int64_t begin, int64_t end) {
   const int64_t spans = spansIn(matmul.width);
   const int parts = partsOfToken(matmul.format);
+  const int groupSize = kBlockFormats[matmul.format].groupSize;
   for (int64_t token = begin; token < end; ++token) {
     InputSpan* rounded = static_cast<InputSpan*>(matmul.rounded) + token * parts * spans;
     for (int part = 1; part <= parts; ++part) rounded[part * spans - 1] = {};
     for (int64_t column = 0; column < matmul.width; column += kRun) {
+      InputSpan* span = rounded + column / kSpan;
+      const int run = column % kSpan / kRun;
       float rest[kRun];
-      std::memcpy(rest, matmul.input + token * matmul.width + column, sizeof rest);
-      for (int part = 0; part < parts; ++part) {
-        roundRun(rest, rounded[part * spans + column / kSpan], column % kSpan / kRun,
-                 kBlockFormats[matmul.format].groupSize);
-      }
+      roundRun(matmul.input + token * matmul.width + column, *span, run, groupSize,
+               parts == 2 ? rest : nullptr);
+      if (parts == 2) roundRun(rest, span[spans], run, groupSize);
     }
   }
 }
