@@ -100,7 +100,8 @@ describe("a GGUF file's tokenizer", () => {
 
   /** A real vocabulary under other settings, for the families that have none at hand. */
   async function variantOf(name, changes) {
-    const { metadata } = await readHeader(inMemory(readFileSync(vocabulary(name)), name));
+    const fields = (await readHeader(inMemory(readFileSync(vocabulary(name)), name))).metadata;
+    const metadata = Object.fromEntries(fields.keys().map((key) => [key, fields.raw(key)]));
     const key = 'tokenizer.ggml';
     const typed = {
       [`${key}.token_type`]: Int32Array.from(metadata[`${key}.token_type`]),
@@ -130,7 +131,7 @@ describe("a GGUF file's tokenizer", () => {
     await expectSameIds(await variantOf('llama-spm', { 'tokenizer.ggml.add_space_prefix': false }));
   });
 
-  for (const pre of ['gpt-2', 'dbrx', 'gpt-4o', 'tekken']) {
+  for (const pre of ['default', 'gpt-2', 'dbrx', 'gpt-4o', 'tekken']) {
     it(`gives llama.cpp's ids when it splits as ${pre}`, async () => {
       // In the last two, llama.cpp knows no combining marks, and no case outside ASCII.
       const disputed = /4o|tekken/.test(pre) ? /\p{M}|[İΟß]|é[A-Zİ]/u : undefined;

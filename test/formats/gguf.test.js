@@ -4,7 +4,6 @@ import { dirname, join } from 'node:path';
 import { expect } from 'chai';
 import fc from 'fast-check';
 
-import { Fields } from '#lib/core/fields.js';
 import { inMemory } from '#lib/formats/derived-files.js';
 import { readHeader } from '#lib/formats/gguf/header.js';
 import { modelFilesOf } from '#lib/formats/gguf/model-files.js';
@@ -192,7 +191,9 @@ describe('GGUF', () => {
         [fc.dictionary(fc.string(), fc.oneof(scalar, list))],
         async (values) => {
           const { metadata, tensors } = await headerOf(Buffer.concat(encodeGguf(values, [TABLE])));
-          expect(Object.entries(metadata)).to.deep.equal(Object.entries(values));
+          expect(metadata.keys().map((key) => [key, metadata.raw(key)])).to.deep.equal(
+            Object.entries(values),
+          );
           expect(tensors[0]).to.deep.include({ dtype: 'q8_0', shape: [5, 32], bytes: 170 });
         },
         100,
@@ -211,7 +212,7 @@ describe('GGUF', () => {
               expect(offset + size).to.be.at.most(copy.length);
             }
             const files = modelFilesOf(
-              new Fields(header.metadata, 'x'),
+              header.metadata,
               new Map(header.tensors.map((t) => [t.name, t])),
             );
             for (const name of ['config', 'tokenizer', 'tokenizer_config', 'generation_config']) {
@@ -267,6 +268,15 @@ describe('GGUF', () => {
         await expectError(fileMadeFrom(fileOf({ [key]: value }), file), 'REX_UNSUPPORTED', pattern);
       });
     }
+
+    it('is refused if it does not say how text is split', async () => {
+      const bytes = fileOf({ 'tokenizer.ggml.pre': undefined });
+      await expectError(
+        fileMadeFrom(bytes, 'tokenizer.json'),
+        'REX_UNSUPPORTED',
+        /newer conversion/,
+      );
+    });
 
     it('is refused beside a tensor that would be left unused', async () => {
       const bytes = fileOf({}, [TABLE, { ...TABLE, name: 'blk.0.attn_q.scale' }]);

@@ -1,11 +1,13 @@
 // A GGUF file is typed metadata, a list of tensors, and then their bytes. Nothing says how long the
 // first two are, so they are read until they parse.
 import { RexError } from '../../core/errors.js';
+import { Fields } from '../../core/fields.js';
 import { isCount } from '../../core/numbers.js';
 import { KiB } from '../../core/sizes.js';
 import { byteSize, fitsBlocks, formatShape, isShape, type StoredDtype } from '../../core/tensor.js';
 import { quote } from '../../core/text.js';
 import type { PinnedFile } from '../../storage/folder.js';
+import { refuseImpostors } from '../impostors.js';
 import { Malformed, parsing, readUint64 } from '../parsing.js';
 import type { StoredTensor } from '../tensor-index.js';
 
@@ -74,9 +76,30 @@ const SCALARS = new Map<number, [bytes: number, read: (from: Buffer, at: number)
   [12, [8, (from, at) => from.readDoubleLE(at)]],
 ]);
 
+/** A value is decoded each time it is read, since a vocabulary is several times larger then. */
+class Metadata extends Fields {
+  constructor(
+    private readonly decoders: ReadonlyMap<string, () => unknown>,
+    source: string,
+  ) {
+    super({}, source);
+  }
+
+  override keys(): string[] {
+    return [...this.decoders.keys()];
+  }
+
+  override has(key: string): boolean {
+    return this.decoders.has(key);
+  }
+
+  override raw(key: string): unknown {
+    return this.decoders.get(key)?.();
+  }
+}
+
 export interface Header {
-  /** A list is decoded each time it is read, since a vocabulary is several times larger then. */
-  readonly metadata: Readonly<Record<string, unknown>>;
+  readonly metadata: Fields;
   readonly tensors: readonly StoredTensor[];
 }
 
@@ -201,15 +224,16 @@ function parse(buffer: Buffer, file: PinnedFile): Header {
   }
   checkVersion(cursor.uint32(), file);
   const tensorCount = cursor.count(MOST_TENSORS, 'tensors');
-  const metadata = Object.create(null) as Record<string, unknown>;
+  const decoders = new Map<string, () => unknown>();
   for (let left = cursor.count(MOST_KEYS, 'keys'); left > 0; left--) {
     const key = cursor.string();
-    if (key in metadata) throw new Malformed(`it has the key ${quote(key)} twice`);
-    Object.defineProperty(metadata, key, { enumerable: true, get: cursor.value() });
+    if (decoders.has(key)) throw new Malformed(`it has the key ${quote(key)} twice`);
+    decoders.set(key, cursor.value());
   }
+  const metadata = new Metadata(decoders, file.address);
   const listed = Array.from({ length: tensorCount }, () => parseTensor(cursor, file));
 
-  const alignment = metadata['general.alignment'] ?? 32;
+  const alignment = metadata.raw('general.alignment') ?? 32;
   if (!isCount(alignment) || alignment === 0) {
     throw new Malformed(`its alignment is ${quote(alignment)}`);
   }
@@ -222,6 +246,7 @@ function parse(buffer: Buffer, file: PinnedFile): Header {
 /** Reads at most half as much again as the header, or 8 KiB. */
 export function readHeader(file: PinnedFile, signal?: AbortSignal): Promise<Header> {
   return parsing(file.address, 'GGUF', async () => {
+    refuseImpostors(file.head, file.address);
     for (let buffer = Buffer.from(file.head); ;) {
       try {
         return parse(buffer, file);

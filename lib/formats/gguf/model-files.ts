@@ -4,7 +4,7 @@ import type { Fields } from '../../core/fields.js';
 import { CONFIG_FILE, type ModelFiles } from '../checkpoint.js';
 import type { TensorIndex } from '../tensor-index.js';
 import { configOf } from './config.js';
-import { tokenizerOf } from './tokenizer.js';
+import { tokenizerJsonOf } from './tokenizer.js';
 import { Vocabulary } from './vocabulary.js';
 
 const TEMPLATE_KEY = 'tokenizer.chat_template';
@@ -18,8 +18,7 @@ function chatTemplates(metadata: Fields): unknown {
   }));
 }
 
-function tokenizerConfigOf(metadata: Fields): object {
-  const vocabulary = new Vocabulary(metadata);
+function tokenizerConfigOf(metadata: Fields, vocabulary: Vocabulary): object {
   return {
     tokenizer_class: 'PreTrainedTokenizerFast',
     added_tokens_decoder: {},
@@ -31,7 +30,7 @@ function tokenizerConfigOf(metadata: Fields): object {
   };
 }
 
-function generationConfigOf(metadata: Fields): object {
+function generationConfigOf(metadata: Fields, vocabulary: Vocabulary | undefined): object {
   const setting = (name: string): number | undefined => {
     const key = `general.sampling.${name}`;
     // As float32, 0.95 has become 0.949999988.
@@ -44,7 +43,7 @@ function generationConfigOf(metadata: Fields): object {
     min_p: setting('min_p'),
   };
   return {
-    eos_token_id: Vocabulary.isIn(metadata) ? new Vocabulary(metadata).stopIds() : undefined,
+    eos_token_id: vocabulary?.stopIds() ?? metadata.raw('tokenizer.ggml.eos_token_id'),
     do_sample:
       sampling.temperature !== 0 && Object.values(sampling).some((value) => value !== undefined),
     ...sampling,
@@ -54,12 +53,25 @@ function generationConfigOf(metadata: Fields): object {
 
 /** Files beside a GGUF are never read: they describe the model before it was rearranged. */
 export function modelFilesOf(metadata: Fields, tensors: TensorIndex): ModelFiles {
-  const contentOf = (key: string): Promise<object> | object | undefined => {
-    if (key === CONFIG_FILE) return configOf(metadata, tensors);
-    if (key === 'generation_config.json') return generationConfigOf(metadata);
+  // Three of the files need it, one soon after another, and then nothing does.
+  let recent: WeakRef<Vocabulary> | undefined;
+  const findVocabulary = (): Vocabulary | undefined => {
     if (!Vocabulary.isIn(metadata)) return undefined;
-    if (key === 'tokenizer.json') return tokenizerOf(metadata);
-    return key === 'tokenizer_config.json' ? tokenizerConfigOf(metadata) : undefined;
+    const vocabulary = recent?.deref() ?? new Vocabulary(metadata);
+    recent = new WeakRef(vocabulary);
+    return vocabulary;
+  };
+  const json = (content: object): Buffer => Buffer.from(JSON.stringify(content));
+  const contentOf = async (key: string): Promise<Buffer | undefined> => {
+    if (key === CONFIG_FILE) return json(await configOf(metadata, tensors));
+    if (key === 'generation_config.json') {
+      return json(generationConfigOf(metadata, findVocabulary()));
+    }
+    const vocabulary = /^tokenizer(_config)?\.json$/.test(key) ? findVocabulary() : undefined;
+    if (!vocabulary) return undefined;
+    return key === 'tokenizer.json'
+      ? tokenizerJsonOf(metadata, vocabulary)
+      : json(tokenizerConfigOf(metadata, vocabulary));
   };
   const describe = (key = ''): string =>
     key === '' ? metadata.source : `${metadata.source} (as ${key})`;
@@ -68,7 +80,7 @@ export function modelFilesOf(metadata: Fields, tensors: TensorIndex): ModelFiles
     async readFile(key) {
       const content = await contentOf(key);
       if (!content) throw new RexError('REX_NOT_FOUND', `${describe(key)} does not exist.`);
-      return Buffer.from(JSON.stringify(content));
+      return content;
     },
   };
 }

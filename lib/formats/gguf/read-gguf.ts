@@ -1,41 +1,28 @@
 // A GGUF model, read in place, as an ordinary checkpoint.
 import { mapLimited } from '../../core/async.js';
 import { defined, RexError } from '../../core/errors.js';
-import { Fields } from '../../core/fields.js';
 import { quote } from '../../core/text.js';
 import type { Folder, PinnedFile } from '../../storage/folder.js';
 import type { Reading, Weights } from '../checkpoint.js';
-import { refuseImpostors } from '../impostors.js';
 import { ifPresent } from '../json-file.js';
 import type { StoredTensor } from '../tensor-index.js';
 import { ARCHITECTURES, transformersName } from './architectures.js';
 import { ARCHITECTURE_KEY } from './config.js';
-import { GGUF_MAGIC, readHeader } from './header.js';
+import { GGUF_MAGIC, type Header, readHeader } from './header.js';
 import { modelFilesOf } from './model-files.js';
 import { MOST_PARTS, partKeys } from './splits.js';
 
-interface Part {
-  readonly metadata: Fields;
-  readonly tensors: readonly StoredTensor[];
-}
-
 export function isGguf({ head, address }: PinnedFile): boolean {
   return Buffer.from(head).toString('latin1').startsWith(GGUF_MAGIC) || /\.gguf$/i.test(address);
-}
-
-async function readPart(file: PinnedFile, { signal }: Reading): Promise<Part> {
-  refuseImpostors(file.head, file.address);
-  const { metadata, tensors } = await readHeader(file, signal);
-  return { metadata: new Fields(metadata, file.address), tensors };
 }
 
 /** Any part of a split model stands for all of them. Only the first has the model's metadata. */
 async function allParts(
   folder: Folder,
   key: string,
-  given: Part,
+  given: Header,
   reading: Reading,
-): Promise<Part[]> {
+): Promise<Header[]> {
   const count = given.metadata.number('split.count', 1);
   if (count <= 1) return [given];
   if (count > MOST_PARTS) throw given.metadata.invalid('split.count', `at most ${MOST_PARTS}`);
@@ -47,9 +34,9 @@ async function allParts(
       `${folder.describe(key)} is one of ${count} parts, but is not named so. ${advice}`,
     );
   }
-  const open = async (other: string): Promise<Part> => {
+  const open = async (other: string): Promise<Header> => {
     const file = await ifPresent(folder.open(other, reading.signal));
-    if (file) return readPart(file, reading);
+    if (file) return readHeader(file, reading.signal);
     throw new RexError(
       'REX_BAD_FILE',
       `${folder.describe(other)} is missing, though the model has ${count} parts.`,
@@ -74,7 +61,7 @@ export async function readGguf(
   file: PinnedFile,
   reading: Reading,
 ): Promise<Weights> {
-  const parts = await allParts(folder, key, await readPart(file, reading), reading);
+  const parts = await allParts(folder, key, await readHeader(file, reading.signal), reading);
   const { metadata } = defined(parts[0]);
   const architecture = ARCHITECTURES.get(metadata.raw(ARCHITECTURE_KEY));
   const [stored, renamed] = [new Map<string, StoredTensor>(), new Map<string, StoredTensor>()];

@@ -1,5 +1,5 @@
 // The tokenizer.json that gives the same ids as llama.cpp gives for a GGUF file.
-import { defined } from '../../core/errors.js';
+import { defined, RexError } from '../../core/errors.js';
 import type { Fields } from '../../core/fields.js';
 import {
   isNumber,
@@ -7,7 +7,7 @@ import {
   listOf,
   TOKEN_TYPES,
   TOKENIZER_KEY,
-  Vocabulary,
+  type Vocabulary,
 } from './vocabulary.js';
 
 interface Pipeline {
@@ -15,6 +15,7 @@ interface Pipeline {
   readonly pre_tokenizer: object | null;
   readonly decoder: object;
   readonly model: object;
+  readonly merges: Iterable<string | string[]>;
   readonly startsWithBos: boolean;
 }
 
@@ -40,6 +41,7 @@ const byCase = (digits: number, suffix: string): string =>
   raw`${LEAD}${UPPER}*${LOWER}+${suffix}|${LEAD}${UPPER}+${LOWER}*${suffix}|\p{N}{1,${digits}}| ?[^\s\p{L}\p{N}]+[\r\n/]*|${SPACES}`;
 
 const SPLITTINGS: [names: string[], Splitting][] = [
+  [['default'], { patterns: [raw`[\p{P}$+<=>^~|]+`, GPT2, raw`\p{N}+`, '[0-9]{3}'] }],
   [['gpt-2', 'phi-2'], { patterns: [GPT2] }],
   [['smollm', 'starcoder', 'refact'], { patterns: [raw`\p{N}`, GPT2] }],
   [['qwen2', 'deepseek-r1-qwen'], { patterns: [byWords(1)] }],
@@ -54,10 +56,15 @@ const SPLITTINGS: [names: string[], Splitting][] = [
 
 // Longer tokens are never made by merging; this bounds the work that a file can ask for.
 const LONGEST_MERGED_TOKEN = 256;
+const PIECE_LENGTH = 8192;
 
 function byteLevel(metadata: Fields): Pipeline {
   const key = 'tokenizer.ggml.pre';
-  const name = metadata.string(key, 'default');
+  if (!metadata.has(key)) {
+    const problem = `is an early GGUF file with no "${key}", so it does not say how its text is split`;
+    throw new RexError('REX_UNSUPPORTED', `${metadata.source} ${problem}. Use a newer conversion.`);
+  }
+  const name = metadata.string(key);
   const splitting = SPLITTINGS.find(([names]) => names.includes(name))?.[1];
   if (!splitting) {
     throw metadata.unsupported(
@@ -81,10 +88,8 @@ function byteLevel(metadata: Fields): Pipeline {
     normalizer: null,
     pre_tokenizer: { type: 'Sequence', pretokenizers: [...splits, bytes] },
     decoder: bytes,
-    model: {
-      merges: listOf(metadata, 'tokenizer.ggml.merges', isString),
-      ignore_merges: splitting.prefersWholePieces ?? false,
-    },
+    model: { ignore_merges: splitting.prefersWholePieces ?? false },
+    merges: listOf(metadata, 'tokenizer.ggml.merges', isString),
     startsWithBos: splitting.startsWithBos ?? false,
   };
 }
@@ -93,23 +98,27 @@ function byteLevel(metadata: Fields): Pipeline {
  * SentencePiece joins the two neighbours that make the token of the best score, the leftmost of
  * equals. Runs of spaces have equal scores, and grow from the left if longer left parts go first.
  */
-function mergesByScore(vocabulary: Vocabulary, scores: readonly number[]): [string, string][] {
+function* mergesByScore(vocabulary: Vocabulary, scores: readonly number[]): Generator<string[]> {
   const known = new Set(vocabulary.tokens);
-  const merges: { id: number; cut: number }[] = [];
+  // Half a million of them take little room as numbers.
+  const merges: number[] = [];
+  const idOf = (merge: number): number => Math.floor(merge / LONGEST_MERGED_TOKEN);
+  const cutOf = (merge: number): number => merge % LONGEST_MERGED_TOKEN;
   for (const [id, token] of vocabulary.tokens.entries()) {
     if (vocabulary.typeOf(id) === TOKEN_TYPES.control || token.length > LONGEST_MERGED_TOKEN) {
       continue;
     }
     for (let cut = 1; cut < token.length; cut++) {
-      if (known.has(token.slice(0, cut)) && known.has(token.slice(cut))) merges.push({ id, cut });
+      if (known.has(token.slice(0, cut)) && known.has(token.slice(cut))) {
+        merges.push(id * LONGEST_MERGED_TOKEN + cut);
+      }
     }
   }
-  return merges
-    .sort((a, b) => defined(scores[b.id]) - defined(scores[a.id]) || b.cut - a.cut)
-    .map(({ id, cut }) => {
-      const token = defined(vocabulary.tokens[id]);
-      return [token.slice(0, cut), token.slice(cut)];
-    });
+  merges.sort((a, b) => defined(scores[idOf(b)]) - defined(scores[idOf(a)]) || cutOf(b) - cutOf(a));
+  for (const merge of merges) {
+    const token = defined(vocabulary.tokens[idOf(merge)]);
+    yield [token.slice(0, cutOf(merge)), token.slice(cutOf(merge))];
+  }
 }
 
 function sentencePiece(metadata: Fields, vocabulary: Vocabulary): Pipeline {
@@ -135,11 +144,8 @@ function sentencePiece(metadata: Fields, vocabulary: Vocabulary): Pipeline {
         ...(hasPrefix ? [{ type: 'Strip', content: ' ', start: 1, stop: 0 }] : []),
       ],
     },
-    model: {
-      merges: mergesByScore(vocabulary, scores),
-      byte_fallback: true,
-      unk_token: vocabulary.textOf('unknown'),
-    },
+    model: { byte_fallback: true, unk_token: vocabulary.textOf('unknown') },
+    merges: mergesByScore(vocabulary, scores),
     startsWithBos: true,
   };
 }
@@ -188,18 +194,35 @@ function postProcessor(metadata: Fields, vocabulary: Vocabulary, startsWithBos: 
   };
 }
 
-export function tokenizerOf(metadata: Fields): object {
+/** Joins them with commas a few at a time, since as one object or string they would crowd the heap. */
+function* joined<Item>(items: Iterable<Item>, jsonOf: (item: Item) => string): Generator<Buffer> {
+  let [text, separator] = ['', ''];
+  for (const item of items) {
+    text += separator + jsonOf(item);
+    separator = ',';
+    if (text.length < PIECE_LENGTH) continue;
+    yield Buffer.from(text);
+    text = '';
+  }
+  yield Buffer.from(text);
+}
+
+export function tokenizerJsonOf(metadata: Fields, vocabulary: Vocabulary): Buffer {
   const pipelineOf = PIPELINES.get(metadata.string(TOKENIZER_KEY));
   if (!pipelineOf) throw metadata.unsupported(TOKENIZER_KEY, [...PIPELINES.keys()]);
-  const vocabulary = new Vocabulary(metadata);
-  const { model, startsWithBos, ...stages } = pipelineOf(metadata, vocabulary);
-  const vocab = Object.create(null) as Record<string, number>;
-  for (const [id, token] of vocabulary.tokens.entries()) vocab[token] = id;
-  return {
+  const { model, merges, startsWithBos, ...stages } = pipelineOf(metadata, vocabulary);
+  const withoutLists = JSON.stringify({
     version: '1.0',
     added_tokens: addedTokens(metadata, vocabulary),
     ...stages,
     post_processor: postProcessor(metadata, vocabulary, startsWithBos),
-    model: { type: 'BPE', vocab, ...model },
-  };
+    model: { type: 'BPE', ...model },
+  });
+  return Buffer.concat([
+    Buffer.from(`${withoutLists.slice(0, -'}}'.length)},"vocab":{`),
+    ...joined(vocabulary.tokens.entries(), ([id, token]) => `${JSON.stringify(token)}:${id}`),
+    Buffer.from('},"merges":['),
+    ...joined(merges, (merge) => JSON.stringify(merge)),
+    Buffer.from(']}}'),
+  ]);
 }

@@ -50,7 +50,10 @@ export class Vocabulary {
   }
 
   static isIn(metadata: Fields): boolean {
-    return !['none', 'no_vocab'].includes(metadata.string(TOKENIZER_KEY, 'none'));
+    return (
+      metadata.has(TOKENS_KEY) &&
+      !['none', 'no_vocab'].includes(metadata.string(TOKENIZER_KEY, 'none'))
+    );
   }
 
   typeOf(id: number): number {
