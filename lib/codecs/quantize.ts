@@ -1,4 +1,4 @@
-// Floats become GGUF's blocks, bit for bit as llama.cpp makes them: each step is in float32.
+// Floats become GGUF's blocks, bit for bit as the gguf package makes them: each step is in float32.
 import { byteSize, unitOf } from '../core/tensor.js';
 import { float16Bits, type FloatDtype, floatsIn } from './floats.js';
 

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
@@ -13,8 +14,8 @@ import { disposeLater, scratchFolder } from '../support/cleanup.js';
 import { converted, manifestIn } from '../support/conversions.js';
 import { logitsOf } from '../support/decoders.js';
 import { readRange, storageContext } from '../support/folders.js';
-import { rex } from '../support/processes.js';
-import { budgetOf, load, reference, ROOT } from '../support/references.js';
+import { rex, startProgram } from '../support/processes.js';
+import { budgetOf, load, PYTHON, reference, ROOT } from '../support/references.js';
 
 const FIXTURE = join(ROOT, 'test', 'fixtures', 'manifest-v2');
 
@@ -77,6 +78,13 @@ describe('quantizing', () => {
     });
     expect(manifestIn(whole).tensors.map(({ dtype }) => dtype)).to.deep.equal(['q4_0', 'float32']);
     expect(await bytesIn(cut)).to.deep.equal(await bytesIn(whole));
+  });
+
+  it('leaves an export runnable', async () => {
+    const { folder, inputs, outputs: expected } = reference('exports/t5');
+    const output = await converted(join(folder, 'model.pt2'), { quantize: 'q8_0' });
+    const { outputs } = await (await load(output, budgetOf('10MB'))).run(inputs);
+    expect(cosine(Object.values(outputs)[0].data, expected[0].data)).to.be.within(0.99, 1 - 1e-9);
   });
 
   for (const value of [NaN, Infinity, 1e9]) {
@@ -151,6 +159,15 @@ describe('manifests of version 2', () => {
       }
     });
   }
+
+  it('can be read by what docs/format.md says', async () => {
+    const folder = join(FIXTURE, 'q4_0');
+    const script = join(ROOT, 'test', 'convert', 'read_converted.py');
+    const digests = JSON.parse((await startProgram(PYTHON, [script, folder]).exited).stdout);
+    for (const [name, hex] of Object.entries(await bytesIn(folder))) {
+      expect(digests[name][1]).to.equal(createHash('sha256').update(hex, 'hex').digest('hex'));
+    }
+  });
 
   it('are the only ones that hold blocks, and those in whole rows', async () => {
     const json = JSON.parse(readFileSync(join(FIXTURE, 'q4_0', 'manifest.json')));

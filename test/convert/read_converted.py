@@ -9,10 +9,14 @@ import jsonschema
 import lz4.frame
 import numpy as np
 import zstandard
+from gguf import GGML_QUANT_SIZES
 from safetensors import deserialize
 
 SCHEMA = Path(__file__).parents[2] / "schemas" / "rex-manifest.schema.json"
 DECOMPRESS = {"none": bytes, "zstd": zstandard.decompress, "lz4": lz4.frame.decompress}
+BLOCKS = {kind.name.lower(): sizes for kind, sizes in GGML_QUANT_SIZES.items()} | {
+    "fp8": (128, 132)
+}
 
 
 def from_planes(data: bytes, width: int) -> bytes:
@@ -22,7 +26,8 @@ def from_planes(data: bytes, width: int) -> bytes:
 
 def chunk_data(file: bytes) -> bytes:
     header = json.loads(file[8 : 8 + int.from_bytes(file[:8], "little")])
-    in_planes = header.pop("__metadata__", {})
+    dtypes = header.pop("__metadata__", {})
+    in_planes = {name for name, dtype in dtypes.items() if dtype not in BLOCKS}
     tensors = dict(deserialize(file))
     return b"".join(
         from_planes(tensors[name]["data"], entry["shape"][0])
@@ -42,7 +47,8 @@ if __name__ == "__main__":
 
     digests = {}
     for tensor in manifest["tensors"]:
-        size = np.dtype(tensor["dtype"]).itemsize * int(np.prod(tensor["shape"]))
+        count, unit = BLOCKS.get(tensor["dtype"]) or (1, np.dtype(tensor["dtype"]).itemsize)
+        size = int(np.prod(tensor["shape"])) // count * unit
         data = stream[tensor["offset"] : tensor["offset"] + size]
         digests[tensor["name"]] = [tensor["shape"], hashlib.sha256(data).hexdigest()]
     print(json.dumps(digests))

@@ -137,6 +137,16 @@ describe('quantized blocks', () => {
     }
   });
 
+  it('take an empty batch', async () => {
+    const runtime = await load(
+      ...modelOf('Q4_K', (g, weight) => ({
+        y: g.linear(g.call('aten::embedding', [weight, g.input('ids')]), weight),
+      })),
+    );
+    const { outputs } = await runtime.run({ ids: int64([[]]) });
+    expect(outputs.y.shape).to.deep.equal([1, 0, 21]);
+  });
+
   it('name a choice of kernels that does not exist', async () => {
     process.env.REX_QUANTIZED_KERNELS = 'avx9';
     await expectError(load(...modelOf('Q4_0', linear)), 'REX_ENGINE', /auto, portable or aten/);
