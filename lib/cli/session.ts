@@ -78,10 +78,13 @@ export class Session implements AsyncDisposable {
     }).finally(() => {
       terminal.clearProgress();
     });
-    const { modelBytes, budgetBytes, bytesPerPass } = runtime.info;
-    logger.info(
-      `Model ${formatSize(modelBytes)}, budget ${formatSize(budgetBytes)}, ${formatSize(bytesPerPass)} to fetch per ${unit}.`,
-    );
+    const { modelBytes, budgetBytes, bytesPerPass, bytesPerLongPass } = runtime.info;
+    const usual = `${formatSize(bytesPerPass)} to fetch per ${unit}`;
+    const cost =
+      bytesPerLongPass === bytesPerPass
+        ? usual
+        : `about ${usual} and up to ${formatSize(bytesPerLongPass)} for a long input`;
+    logger.info(`Model ${formatSize(modelBytes)}, budget ${formatSize(budgetBytes)}, ${cost}.`);
     return new Session(runtime, callOptions, terminal, logger, flags.json ?? false);
   }
 

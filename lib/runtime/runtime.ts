@@ -23,8 +23,13 @@ export interface ModelInfo {
   /** The size of all the model's tensors. */
   readonly modelBytes: number;
   readonly budgetBytes: number;
-  /** What each pass after the first fetches, apart from embedding rows. A token takes one pass. */
+  /**
+   * What each pass after the first fetches, apart from embedding rows. A token takes one pass.
+   * For a mixture of experts it is an estimate.
+   */
   readonly bytesPerPass: number;
+  /** The same for a pass of many tokens, such as a prompt's, which may use every expert. */
+  readonly bytesPerLongPass: number;
 }
 
 export interface StreamedToken extends Token {
@@ -64,8 +69,8 @@ export class Runtime implements AsyncDisposable {
   #callsActive = 0;
 
   private constructor(loaded: LoadedModel) {
-    const { modelBytes, budgetBytes, bytesPerPass } = loaded.streamer.plan;
-    this.info = { modelBytes, budgetBytes, bytesPerPass };
+    const { modelBytes, budgetBytes, bytesPerPass, bytesPerLongPass } = loaded.streamer.plan;
+    this.info = { modelBytes, budgetBytes, bytesPerPass, bytesPerLongPass };
     this.#loaded = loaded;
     setMaxListeners(0, this.#closing.signal);
   }

@@ -9,7 +9,8 @@ import { Deferred } from '#lib/core/async.js';
 import { expectClose, expectError } from '../support/assertions.js';
 import { converted } from '../support/conversions.js';
 import { expectAsTransformers, expectPaddedBatch, logitsOf } from '../support/decoders.js';
-import { budgetOf, load, reference, smallestBudget } from '../support/references.js';
+import { rex } from '../support/processes.js';
+import { budgetOf, int64, load, reference, smallestBudget } from '../support/references.js';
 import { startServer } from '../support/server.js';
 
 const POLICIES = ['optimal', 'lru', 'lfu', 'weighted_utility'];
@@ -137,6 +138,17 @@ describe('a seeded random model with 64 experts, 4 of them active', () => {
     expect(runtime.info.bytesPerPass).to.equal(0);
     await runtime.generate(prompt, { maxTokens: 5 });
     expect((await runtime.generate(prompt, { maxTokens: 5 })).metrics.bytesFetched).to.equal(0);
+  });
+
+  it('says what a token and a long input will cost, and a long input costs no more', async () => {
+    const { folder, prompt } = reference('experts-5/wide');
+    const { stderr } = await rex(['run', folder, '--ids', '1', '--max-tokens', '1']);
+    expect(stderr).to.match(/about \d+ kB to fetch per token and up to [\d.]+ MB for a long input/);
+    const runtime = await load(folder);
+    const input = { input_ids: int64([prompt, prompt.toReversed(), [...prompt.keys()]]) };
+    await runtime.run(input);
+    const { metrics } = await runtime.run(input);
+    expect(metrics.bytesFetched / runtime.info.bytesPerLongPass).to.be.within(0.5, 1.02);
   });
 
   it('reports progress that ends at its total, whatever the number of experts used', async () => {
