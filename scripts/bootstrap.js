@@ -1,6 +1,8 @@
 // Brings a checkout up to date, doing only what is missing. It needs nothing but Node.
-//   node scripts/bootstrap.js           packages, TypeScript, libtorch and the addon
-//   node scripts/bootstrap.js --tests   also the servers and the reference results that tests need
+//   node scripts/bootstrap.js                packages, TypeScript, libtorch and the addon
+//   node scripts/bootstrap.js --tests        also the servers and reference results that tests need
+//   node scripts/bootstrap.js --tests-only   those alone, which can be made beside the rest
+// @ts-check
 import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import {
@@ -117,13 +119,15 @@ function installPeers() {
 
 process.chdir(resolve(fileURLToPath(import.meta.url), '..', '..'));
 
-if (!arePackagesInstalled()) installPackages();
-remake('dist', ['package-lock.json', 'tsconfig.json', ...filesIn('lib', /\.ts$/)], () => {
-  run([process.execPath, join('node_modules', 'typescript', 'bin', 'tsc')]);
-});
-run([process.execPath, join('bin', 'rex.js'), 'setup']);
-
-if (process.argv.includes('--tests')) {
+const [mode] = process.argv.slice(2);
+if (mode !== '--tests-only') {
+  if (!arePackagesInstalled()) installPackages();
+  remake('dist', ['package-lock.json', 'tsconfig.json', ...filesIn('lib', /\.ts$/)], () => {
+    run([process.execPath, join('node_modules', 'typescript', 'bin', 'tsc')]);
+  });
+  run([process.execPath, join('bin', 'rex.js'), 'setup']);
+}
+if (mode !== undefined) {
   remake('.venv', filesIn(REFERENCES, /\.txt$/), installPython);
   remake(join(PEERS, 'node_modules'), [join(PEERS, 'package-lock.json')], installPeers);
   run([PYTHON, join(REFERENCES, 'make.py'), join('.cache', 'references')]);

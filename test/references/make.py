@@ -33,7 +33,10 @@ ENVIRONMENT = {
 
 
 def make(script: Path, output: Path, environment: dict[str, str]) -> None:
-    shared = [HERE / "common.py", *HERE.glob("*.txt"), *DEMO_MODEL.iterdir()]
+    imported = [
+        path for path in HERE.glob("*.py") if f"from {path.stem} import" in script.read_text()
+    ]
+    shared = [*imported, *HERE.glob("*.txt"), *DEMO_MODEL.iterdir()]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in [script, *sorted(shared)]))
     stamp = output / ".made-from"
     if stamp.exists() and stamp.read_text() == digest.hexdigest():

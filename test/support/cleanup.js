@@ -1,8 +1,10 @@
-import { mkdtempSync, realpathSync } from 'node:fs';
+import { mkdtempSync, realpathSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 
 export const SCRATCH = realpathSync(mkdtempSync(join(tmpdir(), 'rex-test-')));
+
+process.once('exit', () => rmSync(SCRATCH, { recursive: true, force: true }));
 
 /** Run, last first, after each test. */
 export const cleanups = [];

@@ -1,5 +1,4 @@
 // Loaded by mocha before any test.
-import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 
 import { cleanups, lastCleanups, SCRATCH } from './cleanup.js';
@@ -30,7 +29,11 @@ Object.assign(process.env, {
   HTTP_PROXY: `http://${DEAD_END}`,
   HTTPS_PROXY: `http://${DEAD_END}`,
   NO_PROXY: '127.0.0.1,localhost',
+  // Test files run side by side, and threads that spin while they wait would starve each other.
+  OMP_WAIT_POLICY: 'passive',
   PIP_NO_INDEX: '1',
+  // Drafting by default goes by measured times, which must not decide a test's count of bytes.
+  REX_DRAFT: 'none',
 });
 
 async function runAll(list) {
@@ -39,8 +42,5 @@ async function runAll(list) {
 
 export const mochaHooks = {
   afterEach: () => runAll(cleanups),
-  async afterAll() {
-    await runAll(lastCleanups);
-    await rm(SCRATCH, { recursive: true, force: true });
-  },
+  afterAll: () => runAll(lastCleanups),
 };
