@@ -15,6 +15,7 @@ const LAYERS = [
   'runtime',
   'convert',
   'tools',
+  'bench',
   'serve',
   'demo',
   'cli',

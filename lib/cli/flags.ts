@@ -60,6 +60,13 @@ export const SETTING_FLAGS = [
     'cache.policy',
     'what to keep in memory: optimal, lru, lfu or weighted_utility',
   ),
+  flag(
+    '--draft <how>',
+    'draft',
+    "guess tokens ahead: auto, none, lookup, self, or a small model's URL",
+  ),
+  flag('--disk-cache <dir>', 'cache.diskDir', 'keep on disk some of what does not fit in memory'),
+  flag('--disk-budget <size>', 'cache.maxDiskCacheBytes', 'the most in the disk cache'),
   flag('--max-fetch <size>', 'storage.maxFetchBytes', 'stop before fetching more than this'),
   numericFlag(
     '--concurrency <count>',

@@ -30,6 +30,18 @@ function logprobsLine(token: TokenLogprobs): string {
   return `${[token, ...token.top].map(cell).join('\t')}\n`;
 }
 
+function costOf({ info, loaded }: Runtime, unit: SessionOptions['unit']): string {
+  const [usual, most] = [formatSize(info.bytesPerPass), formatSize(info.bytesPerLongPass)];
+  const { bytes: diskBytes } = loaded.streamer.plan.disk;
+  const disk = diskBytes > 0 ? ` and ${formatSize(diskBytes)} on disk` : '';
+  const each = loaded.draft ? 'pass' : unit;
+  const traffic =
+    usual === most
+      ? `${usual} to fetch per ${each}`
+      : `about ${usual} to fetch per ${each} and up to ${most} for a long input`;
+  return `Model ${formatSize(info.modelBytes)}, budget ${formatSize(info.budgetBytes)}${disk}, ${traffic}.`;
+}
+
 function summaryOf(metrics: Metrics, tokens: number | undefined): string {
   const seconds = (milliseconds: number): string => `${(milliseconds / 1000).toFixed(2)} s`;
   const share = Math.round((100 * metrics.peakResidentBytes) / metrics.modelBytes);
@@ -38,6 +50,7 @@ function summaryOf(metrics: Metrics, tokens: number | undefined): string {
     tokens === undefined
       ? `Done in ${seconds(metrics.totalTimeMs)}`
       : `${tokens} ${tokens === 1 ? 'token' : 'tokens'} in ${seconds(metrics.totalTimeMs)} (${speed})`,
+    ...(metrics.acceptedTokens > 0 ? [`${metrics.passes} passes, thanks to drafts`] : []),
     `fetched ${formatSize(metrics.bytesFetched)} in ${metrics.requests} requests`,
     `peak weights in memory ${formatSize(metrics.peakResidentBytes)} (${share}% of the model).`,
   ].join('; ');
@@ -78,13 +91,7 @@ export class Session implements AsyncDisposable {
     }).finally(() => {
       terminal.clearProgress();
     });
-    const { modelBytes, budgetBytes, bytesPerPass, bytesPerLongPass } = runtime.info;
-    const usual = `${formatSize(bytesPerPass)} to fetch per ${unit}`;
-    const cost =
-      bytesPerLongPass === bytesPerPass
-        ? usual
-        : `about ${usual} and up to ${formatSize(bytesPerLongPass)} for a long input`;
-    logger.info(`Model ${formatSize(modelBytes)}, budget ${formatSize(budgetBytes)}, ${cost}.`);
+    logger.info(costOf(runtime, unit));
     return new Session(runtime, callOptions, terminal, logger, flags.json ?? false);
   }
 

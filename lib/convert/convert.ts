@@ -173,7 +173,7 @@ export async function convert(
   const journal = await Journal.open(folder, fingerprintOf(plan, compression), signal);
   const { chunks, resumedChunks } = await writeChunks(plan, destination, journal, options).catch(
     async (error: unknown) => {
-      await journal.save().catch(() => undefined);
+      await journal.save();
       throw error;
     },
   );

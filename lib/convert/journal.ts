@@ -14,6 +14,7 @@ const SAVE_EVERY_MS = 1500;
 
 export class Journal {
   #savedAt = -Infinity;
+  #timer: NodeJS.Timeout | undefined;
   #saving = Promise.resolve();
 
   /** `fingerprint` stands for the source and the options. Without one, nothing can be resumed. */
@@ -68,24 +69,30 @@ export class Journal {
     return isWhole ? chunk : undefined;
   }
 
-  async add(index: number, chunk: ListedFile): Promise<void> {
+  add(index: number, chunk: ListedFile): void {
     this.chunks.set(String(index), chunk);
-    if (performance.now() - this.#savedAt >= SAVE_EVERY_MS) await this.save();
+    const wait = Math.max(0, this.#savedAt + SAVE_EVERY_MS - performance.now());
+    this.#timer ??= setTimeout(() => void this.save(), wait);
   }
 
+  /** Never rejects: if the store fails, so will the next chunk. */
   save(): Promise<void> {
-    this.#savedAt = performance.now();
+    clearTimeout(this.#timer);
+    [this.#timer, this.#savedAt] = [undefined, performance.now()];
     return (this.#saving = this.#saving.then(() => {
       const content = {
         version: JOURNAL_VERSION,
         fingerprint: this.fingerprint,
         chunks: Object.fromEntries(this.chunks),
       };
-      return this.folder.write(JOURNAL_FILE, Buffer.from(JSON.stringify(content)));
+      const bytes = Buffer.from(JSON.stringify(content));
+      return this.folder.write(JOURNAL_FILE, bytes).catch(() => undefined);
     }));
   }
 
-  remove(signal?: AbortSignal): Promise<void> {
-    return this.folder.remove(JOURNAL_FILE, signal);
+  async remove(signal?: AbortSignal): Promise<void> {
+    clearTimeout(this.#timer);
+    await this.#saving;
+    await this.folder.remove(JOURNAL_FILE, signal);
   }
 }

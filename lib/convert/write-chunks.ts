@@ -63,7 +63,7 @@ export async function writeChunks(
     const { size, sha256 } = await workbench.run('encode', { slot, encoding: chunk.encoding });
     const path = `${WEIGHTS_FOLDER}/chunk_${String(index).padStart(3, '0')}.bin`;
     const written = await destination.writeChunk(path, slot.subarray(0, size), sha256);
-    await journal.add(index, written);
+    journal.add(index, written);
     return written;
   };
   const chunks = await mapLimited([...plan.entries()], slots, async ([index, chunk]) => {

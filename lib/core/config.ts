@@ -30,12 +30,16 @@ const AMOUNT: Schema = {
   description: 'a number, 0 or more',
 };
 
+// As in the Python rex-framework.
+const DEFAULT_DISK_DIR = '.rex_cache';
+
 const PRESETS: Record<string, Config> = {
   // One thing at a time, in order, with everything logged and the first failure final.
   debug: {
     storage: { maxConcurrentFetches: 1, retryMaxAttempts: 1 },
     scheduler: { enablePrefetch: false, schedulerMode: 'sequential' },
     observability: { logLevel: 'debug' },
+    draft: 'none',
   },
   // For a distant store and large batches.
   throughput: { storage: { maxConcurrentFetches: 64 }, scheduler: { maxActivationBytes: '1GiB' } },
@@ -84,6 +88,8 @@ const SCHEMA = objectOf({
       description: 'a number above 0 and at most 1',
     },
     policy: oneOf('optimal', 'lru', 'lfu', 'weighted_utility'),
+    diskDir: { type: 'string', minLength: 1, description: 'the path of a folder' },
+    maxDiskCacheBytes: SIZE,
     weightedAlpha: AMOUNT,
     weightedBeta: AMOUNT,
     weightedGamma: AMOUNT,
@@ -110,6 +116,12 @@ const SCHEMA = objectOf({
     pattern: '^(auto|cpu|cuda(:\\d+)?)$',
     description: 'auto, cpu, cuda or cuda:N',
   },
+  draft: {
+    type: 'string',
+    minLength: 1,
+    secret: true,
+    description: "auto, none, lookup, self, or a model's path or URL",
+  },
   preset: oneOf(...Object.keys(PRESETS)),
   dtype: oneOf('auto', 'float32', 'bfloat16', 'float16'),
 });
@@ -128,6 +140,7 @@ const ENVIRONMENT: Record<string, [setting: string, convert?: (text: string) => 
   REX_CACHE_POLICY: ['cache.policy'],
   REX_PREFETCH_WINDOW: ['scheduler.prefetchWindow', numberIfNumeric],
   REX_ENABLE_STREAMING: ['storage.enableStreaming', isYes],
+  REX_DRAFT: ['draft'],
   REX_LOG_LEVEL: ['observability.logLevel'],
   REX_DEBUG: ['observability.logLevel', (text) => (isYes(text) ? 'debug' : undefined)],
 };
@@ -156,6 +169,8 @@ function defaults(): Settings {
       maxMemoryCacheBytes: Math.floor(freeBytes / 2),
       maxLocalFractionOfModel: 0.4,
       policy: 'optimal',
+      diskDir: undefined,
+      maxDiskCacheBytes: undefined,
       weightedAlpha: 0.5,
       weightedBeta: 0.3,
       weightedGamma: 0.2,
@@ -173,6 +188,7 @@ function defaults(): Settings {
       traceExportPath: undefined,
     },
     device: 'auto',
+    draft: 'auto',
     dtype: 'auto',
   };
 }
@@ -232,6 +248,7 @@ export function resolveSettings(explicit: readonly ConfigLayer[], file?: ConfigL
   const settings = defaults();
   const preset = PRESETS[layers.findLast((layer) => layer.preset)?.preset ?? ''] ?? {};
   for (const layer of [preset, ...layers]) overlay(settings, layer);
+  if (settings.cache.maxDiskCacheBytes !== undefined) settings.cache.diskDir ??= DEFAULT_DISK_DIR;
   if (ignored.length > 0) {
     new Logger(settings.observability).warn(
       `These settings have no effect in Rex: ${ignored.join(', ')}.`,

@@ -1,5 +1,4 @@
 // Lets the settings of the Python rex-framework be used as they are. Keys arrive in camelCase.
-import { RexError } from './errors.js';
 import { isRecord } from './fields.js';
 
 type Section = Record<string, unknown>;
@@ -8,10 +7,7 @@ type Section = Record<string, unknown>;
 // safeguards that Rex always keeps.
 const WITHOUT_EFFECT = new Map([
   ['storage', ['respectRateLimits']],
-  [
-    'cache',
-    ['diskCachePath', 'confidenceThreshold', 'tierControlPolicy', 'tierControlMinAccesses'],
-  ],
+  ['cache', ['confidenceThreshold', 'tierControlPolicy', 'tierControlMinAccesses']],
   [
     'scheduler',
     [
@@ -36,13 +32,10 @@ function nest(values: Section): Section {
   return Object.fromEntries(nested);
 }
 
-function translateCache({ enforceInvariant, maxDiskCacheBytes, ...cache }: Section): Section {
-  if (maxDiskCacheBytes) {
-    throw new RexError(
-      'REX_UNSUPPORTED',
-      'Rex has no disk cache. Leave cache.maxDiskCacheBytes at 0.',
-    );
-  }
+function translateCache({ enforceInvariant, diskCachePath, ...cache }: Section): Section {
+  // There, a path is always set, and it is the size that turns the disk cache on.
+  if (cache.maxDiskCacheBytes === 0) delete cache.maxDiskCacheBytes;
+  if (cache.maxDiskCacheBytes !== undefined && diskCachePath) cache.diskDir ??= diskCachePath;
   // There, zero means automatic.
   if (cache.maxMemoryCacheBytes === 0) delete cache.maxMemoryCacheBytes;
   return enforceInvariant === false ? { ...cache, maxLocalFractionOfModel: 1 } : cache;

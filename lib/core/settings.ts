@@ -44,6 +44,10 @@ export interface Settings<Bytes = number> {
     /** The largest share of the model ever in memory: 0.4 by default; 1 lifts the cap. */
     maxLocalFractionOfModel: number;
     policy: 'optimal' | 'lru' | 'lfu' | 'weighted_utility';
+    /** A folder for weights that do not fit in memory. Setting this or the next turns it on. */
+    diskDir: string | undefined;
+    /** The most in that folder. By default, what memory leaves of the fraction. */
+    maxDiskCacheBytes: Bytes | undefined;
     /** What `weighted_utility` gives to recency, frequency, and the nearness of the next use. */
     weightedAlpha: number;
     weightedBeta: number;
@@ -65,6 +69,11 @@ export interface Settings<Bytes = number> {
     traceExportPath: string | undefined;
   };
   device: 'auto' | 'cpu' | 'cuda' | `cuda:${number}`;
+  /**
+   * How to guess tokens ahead, so that one pass gives several: `none`, `lookup`, `self`, or the path
+   * or URL of a small model. `auto` is `lookup` while passes wait for the link.
+   */
+  draft: string;
   /** What to compute in. `auto` is float32, whatever the weights are stored as. */
   dtype: 'auto' | ComputeDtype;
 }

@@ -1,6 +1,6 @@
 export type Activity = 'fetch' | 'decode' | 'compute' | 'stall';
 
-interface Span {
+export interface Span {
   readonly activity: Activity;
   readonly startMs: number;
   readonly endMs: number;
@@ -20,6 +20,10 @@ export class Tracer {
   record(activity: Activity, startMs: number, args: object = {}): void {
     if (this.#spans.length >= MOST_SPANS) return;
     this.#spans.push({ activity, startMs, endMs: performance.now(), args });
+  }
+
+  spansBetween(startMs: number, endMs: number): Span[] {
+    return this.#spans.filter((span) => span.endMs > startMs && span.startMs < endMs);
   }
 
   /** Spans that overlap get rows of their own, since a viewer would take them to be nested. */

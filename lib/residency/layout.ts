@@ -5,7 +5,12 @@ import { clamp, largest, sum } from '../core/numbers.js';
 import { KiB, MiB } from '../core/sizes.js';
 import { byteSize, isBlockDtype } from '../core/tensor.js';
 import type { Chunking } from '../formats/tensor-index.js';
-import { type BoundWeight, type Operation, type TiledOperation } from './operations.js';
+import {
+  type BoundWeight,
+  type Operation,
+  type RoutedOperation,
+  type TiledOperation,
+} from './operations.js';
 import { aligned, ALIGNMENT, cutIntoTiles, roomFor, rowBytes } from './tiles.js';
 
 export interface Layout {
@@ -98,6 +103,7 @@ export class LayoutChooser {
   /** One expert of each layer. */
   readonly #routed: Readings;
   readonly #all: Readings;
+  readonly #mixtures: RoutedOperation[];
   /** For each layer, the size of the experts that one token chooses. */
   readonly #chosenBytes: number[];
 
@@ -105,7 +111,9 @@ export class LayoutChooser {
     operations: readonly Operation[],
     private readonly chunking: Chunking | undefined,
   ) {
-    const mixtures = operations.filter((operation) => operation.kind === 'routed');
+    const mixtures = (this.#mixtures = operations.filter(
+      (operation) => operation.kind === 'routed',
+    ));
     const routed = mixtures.flatMap(({ body }) => body);
     this.#shared = new Readings(operations);
     this.#routed = new Readings(routed);
@@ -121,6 +129,24 @@ export class LayoutChooser {
     // Smaller tiles would run too, but at thousands of requests a token.
     const practical = Math.min(this.#tokenBytes() / 128, MiB);
     return this.#with(aligned(Math.max(widestRow, practical, 1)), 1);
+  }
+
+  leastResidentBytes(): number {
+    const smallest = this.smallest();
+    // `choose` halves the largest tile until all fits, so it may not reach the very smallest.
+    const tileBytes = Math.min(
+      2 * smallest.tileBytes,
+      Math.max(MOST_TILE_BYTES, smallest.tileBytes),
+    );
+    const tables = this.#shared.tables.map(({ tensor }) => tensor);
+    const tiled = new Set(this.#shared.tiled.map(({ tensor }) => tensor));
+    const room =
+      this.#shared.room(smallest.tileBytes) + roomFor(tables.filter((table) => !tiled.has(table)));
+    const experts = sum(
+      this.#mixtures,
+      ({ routing, body }) => routing.count * new Readings(body).room(smallest.tileBytes),
+    );
+    return overheadOf(this.#with(tileBytes, 4)) + room + experts;
   }
 
   choose(budget: number, wishes: Wishes): Layout {

@@ -1,4 +1,5 @@
 import type { Engine } from '../engine/engine.js';
+import type { DiskCache } from './disk-cache.js';
 import type { Fetcher, Priority } from './fetcher.js';
 import type { Tile } from './tiles.js';
 
@@ -6,6 +7,8 @@ import type { Tile } from './tiles.js';
 export class TileLoader {
   /** The most bytes that have been in homes at once. */
   peakPinnedBytes = 0;
+  /** Is shown each tile as it arrives. */
+  onLoaded: ((tile: Tile, bytes: readonly Uint8Array[]) => void) | undefined;
   #pinnedBytes = 0;
   /** By place in the pool. */
   readonly #pinned = new Map<number, Promise<void> | 'loaded'>();
@@ -13,11 +16,23 @@ export class TileLoader {
   constructor(
     private readonly engine: Engine,
     private readonly fetcher: Fetcher,
+    private readonly disk: DiskCache | undefined,
   ) {}
 
-  load({ tensor, offset, bytes }: Tile, place: number, priority: Priority): Promise<void> {
-    const targets = this.engine.poolBytes(place, bytes);
-    return this.fetcher.read({ file: tensor.file, offset, targets }, priority);
+  poolBytes(place: number, length: number): Uint8Array[] {
+    return this.engine.poolBytes(place, length);
+  }
+
+  async load(tile: Tile, place: number, priority: Priority): Promise<void> {
+    const targets = this.poolBytes(place, tile.bytes);
+    const file = this.disk?.fileFor(tile) ?? tile.tensor.file;
+    await this.fetcher.read({ file, offset: tile.offset, targets }, priority);
+    this.onLoaded?.(tile, targets);
+  }
+
+  markLoaded(home: number, tile: Tile): void {
+    this.#pinned.set(home, 'loaded');
+    this.peakPinnedBytes = Math.max(this.peakPinnedBytes, (this.#pinnedBytes += tile.bytes));
   }
 
   /** Whether a pinned tile is in its home, or on its way there. */
@@ -36,8 +51,7 @@ export class TileLoader {
     if (known) return known === 'loaded' ? undefined : known;
     const loading = this.load(tile, home, priority).then(
       () => {
-        this.#pinned.set(home, 'loaded');
-        this.peakPinnedBytes = Math.max(this.peakPinnedBytes, (this.#pinnedBytes += tile.bytes));
+        this.markLoaded(home, tile);
       },
       (error: unknown) => {
         this.#pinned.delete(home);

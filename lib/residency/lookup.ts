@@ -17,16 +17,18 @@ export interface LookupPart {
   readonly to: readonly number[];
 }
 
+export function strayIdError(table: StoredTensor, ids: readonly number[]): RexError | undefined {
+  const stray = ids.find((id) => !(id >= 0 && id < rowCount(table)));
+  if (stray === undefined) return undefined;
+  const problem = `is outside ${quote(table.name)}, whose rows are 0 to ${rowCount(table) - 1}`;
+  return new RexError('REX_INVALID_ARGUMENT', `The id ${stray} ${problem}.`);
+}
+
 export function planLookup(
   table: StoredTensor,
   ids: readonly number[],
   { pinned, layout }: Plan,
 ): LookupPart[] {
-  const stray = ids.find((id) => !(id >= 0 && id < rowCount(table)));
-  if (stray !== undefined) {
-    const problem = `is outside ${quote(table.name)}, whose rows are 0 to ${rowCount(table) - 1}`;
-    throw new RexError('REX_INVALID_ARGUMENT', `The id ${stray} ${problem}.`);
-  }
   const positionsOf = groupBy(ids.keys(), (position) => defined(ids[position]));
   const placements = (
     rows: number[],

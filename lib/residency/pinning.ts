@@ -24,6 +24,10 @@ const SMALL_TILE_BYTES = 16 * KiB;
 /** Tiles that are pinned together or not at all: those of one chunk, since it is fetched whole. */
 type Group = readonly Tile[];
 
+export function groupsOf(tiles: readonly Tile[]): Group[] {
+  return [...groupBy(tiles, (tile) => chunksOf(tile)[0] ?? tile).values()];
+}
+
 /** Takes `room` bytes of groups at even intervals, so that the link has work all through a pass. */
 function spreadEvenly(groups: readonly Group[], room: number): Group[] {
   const share = room / sum(groups, roomFor);
@@ -45,6 +49,7 @@ export function choosePinned(
   start: number,
   limit: number,
   expertBytes: number,
+  isOnDisk: (tile: Tile) => boolean,
 ): Pinned {
   const uses = new Map<Tile, number>();
   for (const tile of steps.flatMap((step) => step.tiles)) uses.set(tile, (uses.get(tile) ?? 0) + 1);
@@ -65,12 +70,15 @@ export function choosePinned(
       }
     }
   };
-  const groups = [...groupBy(tiles, (tile) => chunksOf(tile)[0] ?? tile).values()];
+  const groups = groupsOf(tiles);
   const tableGroups = tables.map((table) => [table]);
   if (start + roomFor(tiles) > limit) {
     const smallBytes = Math.min(SMALL_TILE_BYTES, (limit - start) / 64);
     pinWhatFits(groups.filter((group) => group.some((tile) => uses.get(tile) !== 1)));
     pinWhatFits([...groups, ...tableGroups].filter((group) => roomFor(group) <= smallBytes));
+    const remote = groups.filter((group) => isUnpinned(group) && !group.some(isOnDisk));
+    pinWhatFits(spreadEvenly(remote, limit - end));
+    pinWhatFits(remote);
     pinWhatFits(spreadEvenly(groups.filter(isUnpinned), limit - end));
   }
   pinWhatFits(groups);

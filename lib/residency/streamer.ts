@@ -5,15 +5,19 @@ import type { Settings } from '../core/settings.js';
 import type { Tensor } from '../core/tensor.js';
 import { Engine, type Frame } from '../engine/engine.js';
 import type { Addon } from '../engine/native.js';
-import type { StorageContext } from '../storage/folder.js';
+import type { StorageContext } from '../storage/context.js';
+import { Boarding } from './boarding.js';
 import { Cache } from './cache.js';
+import type { DiskCache } from './disk-cache.js';
 import { ExpertPlanner } from './experts.js';
 import { Fetcher } from './fetcher.js';
 import { Lane, type Lease } from './lane.js';
 import { TileLoader } from './loader.js';
 import type { Step } from './lower.js';
-import { leaseStep, Pass, type PassContext, type PassCounters, type PassRequest } from './pass.js';
+import { leaseStep, Pass, type PassContext, type PassCounters } from './pass.js';
 import type { Plan } from './plan.js';
+import type { QuantizedCopy } from './quantized-copy.js';
+import { type PassRequest, Rider } from './rider.js';
 import { Ring } from './ring.js';
 
 export interface StreamerOptions {
@@ -21,22 +25,24 @@ export interface StreamerOptions {
   readonly device: string;
   readonly storage: StorageContext;
   readonly settings: Settings;
+  readonly disk?: DiskCache | undefined;
 }
 
-/** Owns the pool, and runs a plan's passes through it, one at a time. */
+/** Owns the pool, and runs a plan's passes through it, one at a time. Requests share them. */
 export class Streamer implements AsyncDisposable {
   readonly counters: PassCounters = { passes: 0, stallMs: 0, usedBytes: 0, hitBytes: 0 };
   readonly #engine: Engine;
   readonly #loader: TileLoader;
   readonly #context: PassContext;
   readonly #scheduler: Settings['scheduler'];
+  readonly #boarding: Boarding;
   readonly #turns = new Mutex();
   /** The leases of the pass that is expected next. */
   #upcoming: Lease[] | undefined;
 
   constructor(
     readonly plan: Plan,
-    { addon, device, storage, settings }: StreamerOptions,
+    { addon, device, storage, settings, disk }: StreamerOptions,
   ) {
     const { scratchBytes, onDemandBytes, windowBytes, tileBytes } = plan.layout;
     const { scheduler, cache } = settings;
@@ -54,7 +60,8 @@ export class Streamer implements AsyncDisposable {
       storage,
       scheduler.schedulerMode === 'graph' ? Math.max(2 * tileBytes, windowBytes / 8) : 0,
     );
-    this.#loader = new TileLoader(this.#engine, fetcher);
+    this.#loader = new TileLoader(this.#engine, fetcher, disk);
+    this.#boarding = new Boarding(scheduler.maxActivationBytes);
     this.#scheduler = scheduler;
     const forget = this.#loader.forget.bind(this.#loader);
     const usesPerPass = sum(plan.steps, ({ tiles }) => tiles.length);
@@ -92,20 +99,27 @@ export class Streamer implements AsyncDisposable {
     return this.#engine.createFrame();
   }
 
+  /** Until the result is disposed of, a pass waits a moment for this caller to join it. */
+  expectCaller(): Disposable {
+    this.#boarding.countCallers(1);
+    return {
+      [Symbol.dispose]: () => {
+        this.#boarding.countCallers(-1);
+      },
+    };
+  }
+
+  /** Has the tiles that pass through here fill the pool of `draft`, which runs `copy`. */
+  feed(draft: Streamer, copy: QuantizedCopy): void {
+    this.#loader.onLoaded = copy.fillerOf(draft.plan, draft.#loader);
+  }
+
   /** Gives the outputs in the order in which they were asked for. */
-  runPass(request: PassRequest): Promise<Tensor[]> {
-    return this.#turns.run(async () => {
-      const steps = this.#stepsFor(request.outputs);
-      const pass = new Pass(this.#context, steps, request);
-      try {
-        return await pass.run(
-          this.#scheduler.enablePrefetch ? await this.#prefetch(steps, request.next) : undefined,
-        );
-      } catch (error) {
-        await this.#emptyWindow(pass);
-        throw error;
-      }
-    }, request.signal);
+  async runPass(request: PassRequest): Promise<Tensor[]> {
+    const rider = new Rider(request, this.#stepCountFor(request.outputs), this.plan);
+    this.#boarding.add(rider);
+    void this.#turns.run(() => this.#runNextPass());
+    return rider.outcome.promise;
   }
 
   /** Stops fetching for a pass that was expected but is not coming. */
@@ -119,22 +133,42 @@ export class Streamer implements AsyncDisposable {
     this.#engine[Symbol.dispose]();
   }
 
-  #stepsFor(outputs: readonly string[]): readonly Step[] {
-    const { graph, steps, stepsUntil } = this.plan;
-    // A graph from outside may change an output in place, through a view, long after making it.
-    if (outputs.length === graph.outputs.size) return steps;
-    return steps.slice(
+  async #runNextPass(): Promise<void> {
+    const riders = await this.#boarding.take();
+    if (riders.length === 0) return;
+    const start = performance.now();
+    const steps = this.plan.steps.slice(
       0,
-      largest(outputs, (name) => stepsUntil(defined(graph.outputs.get(name)))),
+      largest(riders, ({ stepCount }) => stepCount),
     );
+    const pass = new Pass(this.#context, steps, riders);
+    try {
+      const { enablePrefetch } = this.#scheduler;
+      await pass.run(enablePrefetch ? await this.#prefetch(steps, riders) : undefined);
+      this.#boarding.notePass(performance.now() - start);
+    } catch (error) {
+      await this.#emptyWindow(pass);
+      for (const { outcome } of riders) outcome.reject(error);
+    }
   }
 
-  async #prefetch(steps: readonly Step[], next: readonly string[] | undefined): Promise<Lease[]> {
-    if (this.#upcoming && this.#upcoming.length !== steps.length) await this.#emptyWindow();
+  #stepCountFor(outputs: readonly string[]): number {
+    const { graph, steps, stepsUntil } = this.plan;
+    // A graph from outside may change an output in place, through a view, long after making it.
+    if (outputs.length === graph.outputs.size) return steps.length;
+    return largest(outputs, (name) => stepsUntil(defined(graph.outputs.get(name))));
+  }
+
+  async #prefetch(steps: readonly Step[], riders: readonly Rider[]): Promise<Lease[]> {
+    if (this.#upcoming && this.#upcoming.length > steps.length) await this.#emptyWindow();
     const lease = (step: Step): Lease => leaseStep(this.#context, step);
-    const leases = this.#upcoming ?? steps.map(lease);
-    const looksAhead = next && this.#scheduler.schedulerMode === 'graph';
-    this.#upcoming = looksAhead ? this.#stepsFor(next).map(lease) : undefined;
+    const known = this.#upcoming ?? [];
+    const leases = [...known, ...steps.slice(known.length).map(lease)];
+    const coming = largest(riders, ({ request: { next } }) =>
+      next ? this.#stepCountFor(next) : 0,
+    );
+    const looksAhead = coming > 0 && this.#scheduler.schedulerMode === 'graph';
+    this.#upcoming = looksAhead ? this.plan.steps.slice(0, coming).map(lease) : undefined;
     return leases;
   }
 

@@ -1,5 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 
+import { mapLimited } from '../core/async.js';
 import { defined, RexError } from '../core/errors.js';
 import type { SentenceRecipe } from '../formats/sentence-transformers.js';
 import type { Call } from './call.js';
@@ -11,6 +12,8 @@ interface Item {
 }
 
 const TEXTS_BETWEEN_PAUSES = 256;
+// Enough for the BLAS to be at its best, and few enough to stay in the processor's cache.
+const MOST_BATCH_TOKENS = Number(process.env.MB ?? 1024);
 
 async function tokenize(
   { loaded, signal }: Call,
@@ -41,16 +44,56 @@ async function tokenize(
   return items;
 }
 
-/** Longest first, so that texts of like length share a pass and little of it is padding. */
-function intoPasses({ loaded }: Call, items: readonly Item[]): Item[][] {
+/** Longest first, so that texts of like length lie together and little is padding. */
+function intoBatches({ loaded }: Call, items: readonly Item[]): Item[][] {
   const sorted = items.toSorted((a, b) => b.ids.length - a.ids.length);
-  const passes: Item[][] = [];
+  const batches: Item[][] = [];
   for (let start = 0; start < sorted.length;) {
     const { length } = defined(sorted[start]).ids;
-    const count = Math.max(1, Math.floor(loaded.tokensPerPass(length) / length));
-    passes.push(sorted.slice(start, (start += count)));
+    const tokens = Math.min(loaded.tokensPerPass(length), MOST_BATCH_TOKENS);
+    batches.push(sorted.slice(start, (start += Math.max(1, Math.floor(tokens / length)))));
+  }
+  return batches;
+}
+
+/** As many batches to each fetch of the weights as the limit on activations allows. */
+function intoPasses({ loaded }: Call, batches: readonly Item[][]): Item[][][] {
+  const passes: Item[][][] = [];
+  let room = 0;
+  for (const batch of batches) {
+    const { length } = defined(batch[0]).ids;
+    const bytes = loaded.activationBytes(batch.length * length, length);
+    if (bytes > room) {
+      passes.push([]);
+      room = loaded.settings.scheduler.maxActivationBytes;
+    }
+    passes.at(-1)?.push(batch);
+    room -= bytes;
   }
   return passes;
+}
+
+async function embedBatch(
+  call: Call,
+  items: readonly Item[],
+  label: string,
+  moreWillFollow: boolean,
+): Promise<Float32Array[]> {
+  const { length } = defined(items[0]).ids;
+  const padded = (row: readonly number[]): number[] =>
+    Array.from({ length }, (_, i) => row[i] ?? 0);
+  const inputs = {
+    ids: items.map(({ ids }) => padded(ids)),
+    mask: items.map(({ ids }) => padded(ids.map(() => 1))),
+  };
+  const [pooled] = await encode(call, inputs, {
+    outputs: ['sentence_embedding'],
+    moreWillFollow,
+    label,
+  });
+  const data = defined(pooled).data as Float32Array;
+  const width = data.length / items.length;
+  return items.map((_, row) => data.slice(row * width, (row + 1) * width));
 }
 
 export async function embedTexts(call: Call, texts: readonly string[]): Promise<Float32Array[]> {
@@ -62,26 +105,18 @@ export async function embedTexts(call: Call, texts: readonly string[]): Promise<
   if (!Array.isArray(texts) || !texts.every((text) => typeof text === 'string')) {
     throw new RexError('REX_INVALID_ARGUMENT', 'The texts must be an array of strings.');
   }
-  const passes = intoPasses(call, await tokenize(call, texts, task.recipe));
+  const batches = intoBatches(call, await tokenize(call, texts, task.recipe));
   const embeddings = new Array<Float32Array>(texts.length);
-  for (const [pass, items] of passes.entries()) {
-    const { length } = defined(items[0]).ids;
-    const padded = (row: readonly number[]): number[] =>
-      Array.from({ length }, (_, i) => row[i] ?? 0);
-    const inputs = {
-      ids: items.map(({ ids }) => padded(ids)),
-      mask: items.map(({ ids }) => padded(ids.map(() => 1))),
-    };
-    const [pooled] = await encode(call, inputs, {
-      outputs: ['sentence_embedding'],
-      moreWillFollow: pass < passes.length - 1,
-      label: `Pass ${pass + 1} of ${passes.length}`,
+  const passes = intoPasses(call, batches);
+  for (const [pass, together] of passes.entries()) {
+    const [label, moreWillFollow] = [
+      `Pass ${pass + 1} of ${passes.length}`,
+      pass < passes.length - 1,
+    ];
+    await mapLimited(together, together.length, async (items) => {
+      const vectors = await embedBatch(call, items, label, moreWillFollow);
+      for (const [row, { index }] of items.entries()) embeddings[index] = defined(vectors[row]);
     });
-    const data = defined(pooled).data as Float32Array;
-    const width = data.length / items.length;
-    for (const [row, { index }] of items.entries()) {
-      embeddings[index] = data.slice(row * width, (row + 1) * width);
-    }
   }
   return embeddings;
 }

@@ -5,7 +5,7 @@ import { sum } from '../core/numbers.js';
 import { formatShape, isFloat, numbersOf, type Tensor, toTensor } from '../core/tensor.js';
 import { quote } from '../core/text.js';
 import type { TensorModel } from '../graph/tensor-model.js';
-import type { PassRequest } from '../residency/pass.js';
+import type { PassRequest } from '../residency/rider.js';
 import type { Call } from './call.js';
 import { Sequence, type TokenRows, tokenTensor } from './sequence.js';
 
@@ -110,7 +110,10 @@ export function encode(
     attention_mask: tokenTensor(mask ?? filled(1)),
     token_type_ids: tokenTensor(types ?? filled(0)),
   };
-  return runAlone(call, { inputs, outputs, next: moreWillFollow ? outputs : undefined, label });
+  const { length } = defined(ids[0]);
+  const activationBytes = call.loaded.activationBytes(ids.length * length, length);
+  const next = moreWillFollow ? outputs : undefined;
+  return runAlone(call, { inputs, outputs, next, activationBytes, label });
 }
 
 function nameInputs({ graph, takesAnyName }: TensorModel, given: unknown): Record<string, Tensor> {
@@ -154,7 +157,11 @@ export async function forward(call: Call, given: unknown): Promise<Record<string
   using sequence = new Sequence(call);
   return {
     logits: joinTokens(
-      await sequence.feed(inputs.ids, { logits: 'all', mask: inputs.mask, label: LABEL }),
+      await sequence.feed(inputs.ids, {
+        logits: defined(inputs.ids[0]).length,
+        mask: inputs.mask,
+        label: LABEL,
+      }),
     ),
   };
 }

@@ -3,10 +3,10 @@ import { isCount } from '../core/numbers.js';
 import { quote } from '../core/text.js';
 import type { Call } from './call.js';
 import { isConversation, type Message } from './chat/messages.js';
+import { decode } from './drafting/decode.js';
 import { type GenerateOptions, resolveGeneration } from './generate-options.js';
 import { logprobsOf, type TokenLogprobs } from './logprobs.js';
 import { PromptCache } from './prompt-cache.js';
-import { Sampler } from './sampling.js';
 import type { Task } from './task.js';
 import { TextStream } from './text-stream.js';
 
@@ -24,6 +24,13 @@ export interface Token {
   readonly logprobs?: TokenLogprobs;
   /** Set on the last token. */
   readonly finishReason?: FinishReason;
+}
+
+export interface Turn {
+  /** Makes this a turn of a chat, whose answer has no limit but the model's own. */
+  readonly chatCache?: PromptCache;
+  /** For a benchmark, which needs all the tokens that it asks for. */
+  readonly ignoresStops?: boolean;
 }
 
 const DEFAULT_MAX_TOKENS = 128;
@@ -72,12 +79,11 @@ async function idsOf(
     : prompt;
 }
 
-/** `chatCache` makes this a turn of a chat, whose answer has no limit but the model's own. */
 export async function* generateTokens(
   call: Call,
   prompt: Prompt,
   options: GenerateOptions,
-  chatCache?: PromptCache,
+  { chatCache, ignoresStops }: Turn,
 ): AsyncGenerator<Token, void> {
   const { loaded, stopwatch, signal } = call;
   const { model, defaults, config } = requireDecoder(loaded.task);
@@ -100,19 +106,20 @@ export async function* generateTokens(
   // An answer starts a text of its own, and so has no leading space to keep.
   const context = chatCache || isConversation(prompt) ? [] : history;
   const texts = new TextStream(tokenizer ?? { decode: () => '' }, context, generation.stops);
-  const sampler = new Sampler(generation, model.vocabularySize, options.seed);
   signal?.throwIfAborted();
   using ownCache = new PromptCache();
-  for (let count = 1; ; count++) {
-    const logits = await (chatCache ?? ownCache).logitsAfter(call, history, {
-      moreWillFollow: count < maxTokens,
-      label: count === 1 ? 'Prompt' : `Token ${count}`,
-    });
-    const id = sampler.next(logits, history);
-    history.push(id);
+  const decoding = {
+    sampling: generation,
+    seed: options.seed,
+    maxTokens,
+    cache: chatCache ?? ownCache,
+  };
+  let count = 0;
+  for await (const { id, logits } of decode(call, history, decoding)) {
+    count++;
     stopwatch.countToken();
 
-    const isStopToken = stopIds.includes(id);
+    const isStopToken = !ignoresStops && stopIds.includes(id);
     const token = {
       id,
       text: isStopToken ? '' : texts.push(id),

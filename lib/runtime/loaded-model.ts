@@ -1,19 +1,23 @@
 // From a location to a model that is ready to run. No weight is fetched here.
+import { Mutex } from '../core/async.js';
 import { RexError } from '../core/errors.js';
+import type { Logger } from '../core/logger.js';
 import type { CallOptions } from '../core/progress.js';
 import type { Settings } from '../core/settings.js';
 import { Tracer } from '../core/trace.js';
 import { useAddon } from '../engine/setup/set-up.js';
-import type { Checkpoint } from '../formats/checkpoint.js';
+import type { Checkpoint, ModelFiles } from '../formats/checkpoint.js';
 import { ifPresent } from '../formats/json-file.js';
 import { openCheckpoint } from '../formats/open-checkpoint.js';
 import type { Model } from '../models/model.js';
-import { makePlan } from '../residency/plan.js';
+import { DiskCache } from '../residency/disk-cache.js';
+import { makePlan, type Plan } from '../residency/plan.js';
 import { Streamer } from '../residency/streamer.js';
-import { createStorageContext } from '../storage/context.js';
+import { createStorageContext, type Instruments, type StorageContext } from '../storage/context.js';
 import { writeFileAtomically } from '../storage/file-store.js';
-import type { StorageContext } from '../storage/folder.js';
 import { checkWritable } from '../storage/local-file.js';
+import { Pacer } from './drafting/pacer.js';
+import { planDraft } from './drafting/plan-draft.js';
 import { type ArchOptions, findTask, noComputation, type Task } from './task.js';
 import { Tokenizer, TOKENIZER_FILE } from './tokenizer.js';
 
@@ -31,48 +35,118 @@ function tracePath({
     : (traceExportPath ?? (enableTracing && 'rex-trace.json'));
 }
 
-export class LoadedModel implements AsyncDisposable {
-  #tokenizer: { value: Tokenizer | undefined } | undefined;
+export interface OpenOptions extends CallOptions, ArchOptions {
+  readonly instruments?: Instruments | undefined;
+}
 
-  private constructor(
-    readonly task: Task,
-    readonly streamer: Streamer,
-    readonly storage: StorageContext,
-    readonly settings: Settings,
-    private readonly checkpoint: Checkpoint,
-  ) {}
+interface Parts {
+  readonly task: Task;
+  readonly files: ModelFiles;
+  readonly streamer: Streamer;
+  readonly storage: StorageContext;
+  readonly settings: Settings;
+  readonly disk?: DiskCache | undefined;
+  readonly draft?: LoadedModel | undefined;
+  /** What to close with it, last first. */
+  readonly resources: readonly AsyncDisposable[];
+}
+
+async function closeAll(resources: readonly AsyncDisposable[]): Promise<void> {
+  for (const resource of resources.toReversed()) await resource[Symbol.asyncDispose]();
+}
+
+async function openDiskCache(
+  { address }: Checkpoint,
+  plan: Plan,
+  { diskDir: folder, maxDiskCacheBytes: mostBytes = Infinity }: Settings['cache'],
+  logger: Logger,
+): Promise<DiskCache | undefined> {
+  if (folder === undefined) return undefined;
+  if (plan.disk.bytes > 0) return DiskCache.open(plan.disk, { folder, mostBytes, address, logger });
+  if (plan.bytesPerLongPass > 0) {
+    logger.warn(
+      'The disk cache keeps nothing: memory takes all that --max-local-fraction allows, or the files have no version.',
+    );
+  }
+  return undefined;
+}
+
+export class LoadedModel implements AsyncDisposable {
+  readonly task: Task;
+  readonly streamer: Streamer;
+  readonly storage: StorageContext;
+  readonly settings: Settings;
+  readonly disk: DiskCache | undefined;
+  readonly draft: LoadedModel | undefined;
+  readonly pacer = new Pacer();
+  readonly #tokenizerTurns = new Mutex();
+  #tokenizer: Tokenizer | RexError | undefined;
+
+  private constructor(private readonly parts: Parts) {
+    ({ task: this.task, streamer: this.streamer, storage: this.storage } = parts);
+    ({ settings: this.settings, disk: this.disk, draft: this.draft } = parts);
+  }
 
   /** Everything that can be wrong with the model is found before libtorch is looked for. */
   static async load(
     location: string,
     settings: Settings,
-    options: CallOptions & ArchOptions,
+    options: OpenOptions,
   ): Promise<LoadedModel> {
     const device = chooseDevice(settings);
     const trace = tracePath(settings);
     if (trace !== undefined) await checkWritable(trace);
-    const storage = {
-      ...createStorageContext(settings),
-      tracer: trace === undefined ? undefined : new Tracer(),
-    };
+    const tracer = trace === undefined ? undefined : new Tracer();
+    const storage = { ...createStorageContext(settings), tracer, ...options.instruments };
     const { logger } = storage;
-    const checkpoint = await openCheckpoint(location, storage, options.signal);
+    const resources: AsyncDisposable[] = [];
+    const own = <T extends AsyncDisposable | undefined>(resource: T): T => {
+      if (resource) resources.push(resource);
+      return resource;
+    };
     try {
+      const checkpoint = own(await openCheckpoint(location, storage, options.signal));
       const task = await findTask(checkpoint, settings, options);
       if (!task) throw noComputation(checkpoint);
-      const plan = makePlan(task.model.graph, checkpoint.tensors, settings);
+      const drafting = await planDraft(checkpoint, task, { settings, storage, own, ...options });
+      const plan = makePlan(task.model.graph, checkpoint.tensors, settings, drafting?.heldBytes);
       if (task.kind === 'tensors') for (const note of task.model.notes ?? []) logger.info(note);
       logger.debug(
         `Pool layout in bytes: ${JSON.stringify({ ...plan.layout, poolBytes: plan.poolBytes })}`,
       );
+      const disk = own(await openDiskCache(checkpoint, plan, settings.cache, logger));
       const addon = await useAddon({ ...options, logger, storage: settings.storage });
       options.signal?.throwIfAborted();
-      const streamer = new Streamer(plan, { addon, device, storage, settings });
-      return new LoadedModel(task, streamer, storage, settings, checkpoint);
+
+      const shared = { addon, device, storage, settings };
+      const draft =
+        drafting &&
+        new LoadedModel({
+          ...shared,
+          ...drafting,
+          streamer: own(new Streamer(drafting.plan, shared)),
+          resources: [],
+        });
+      const streamer = own(new Streamer(plan, { ...shared, disk }));
+      if (draft && drafting.copy) streamer.feed(draft.streamer, drafting.copy);
+      return new LoadedModel({
+        ...shared,
+        task,
+        files: checkpoint.files,
+        streamer,
+        disk,
+        draft,
+        resources,
+      });
     } catch (error) {
-      await checkpoint[Symbol.asyncDispose]();
+      await closeAll(resources);
       throw error;
     }
+  }
+
+  /** The most weight bytes that have been in memory, a draft's included. */
+  get peakResidentBytes(): number {
+    return this.streamer.peakResidentBytes + (this.draft?.peakResidentBytes ?? 0);
   }
 
   /** The language model, for the calls that have made sure that there is one. */
@@ -81,21 +155,16 @@ export class LoadedModel implements AsyncDisposable {
     return this.task.model;
   }
 
-  /** Fetched on first use, because tensors and token ids need none. */
+  /** Fetched on first use. Token ids need none, so one that Rex refuses is no error here. */
   async findTokenizer(signal: AbortSignal | undefined): Promise<Tokenizer | undefined> {
-    this.#tokenizer ??= { value: await ifPresent(Tokenizer.load(this.checkpoint.files, signal)) };
-    return this.#tokenizer.value;
+    const found = await this.#loadTokenizer(signal);
+    return found instanceof Tokenizer ? found : undefined;
   }
 
   async requireTokenizer(signal: AbortSignal | undefined): Promise<Tokenizer> {
-    const tokenizer = await this.findTokenizer(signal);
-    if (tokenizer) return tokenizer;
-    const advice =
-      'Save the tokenizer beside the model, or give token ids (--ids) in place of text.';
-    throw new RexError(
-      'REX_NOT_FOUND',
-      `${this.checkpoint.files.describe(TOKENIZER_FILE)} does not exist. ${advice}`,
-    );
+    const found = await this.#loadTokenizer(signal);
+    if (found instanceof Tokenizer) return found;
+    throw found;
   }
 
   /** How many tokens one pass may take, when each attends to `context` of them. */
@@ -106,15 +175,48 @@ export class LoadedModel implements AsyncDisposable {
     );
   }
 
+  /** An upper estimate for a pass of `tokens`, of which `withLogits` give logits. */
+  activationBytes(tokens: number, context: number, withLogits = 0): number {
+    const { model } = this;
+    return (
+      tokens * model.activationBytes(context) +
+      4 * Math.min(tokens, withLogits) * model.vocabularySize
+    );
+  }
+
   checkLength(tokens: number, limit = this.model.contextLength): void {
     if (tokens <= limit) return;
     const message = `The input has ${tokens} tokens, but the model's context of ${this.model.contextLength} leaves room for ${limit}. Shorten it.`;
     throw new RexError('REX_CONTEXT_EXCEEDED', message);
   }
 
+  /** Gives the reason, if there is none to be had. */
+  async #loadTokenizer(signal: AbortSignal | undefined): Promise<Tokenizer | RexError> {
+    const { files } = this.parts;
+    const load = async (): Promise<Tokenizer | RexError> => {
+      try {
+        const advice =
+          'Save the tokenizer beside the model, or give token ids (--ids) in place of text.';
+        return (
+          (await ifPresent(Tokenizer.load(files, signal))) ??
+          new RexError(
+            'REX_NOT_FOUND',
+            `${files.describe(TOKENIZER_FILE)} does not exist. ${advice}`,
+          )
+        );
+      } catch (error) {
+        if (error instanceof RexError && error.code === 'REX_UNSUPPORTED') return error;
+        throw error;
+      }
+    };
+    return (
+      this.#tokenizer ??
+      this.#tokenizerTurns.run(async () => (this.#tokenizer ??= await load()), signal)
+    );
+  }
+
   async [Symbol.asyncDispose](): Promise<void> {
-    await this.streamer[Symbol.asyncDispose]();
-    await this.checkpoint[Symbol.asyncDispose]();
+    await closeAll(this.parts.resources);
     const [path, trace] = [tracePath(this.settings), this.storage.tracer?.toChromeTrace()];
     if (path !== undefined && trace !== undefined) {
       await writeFileAtomically(path, [Buffer.from(trace)]);

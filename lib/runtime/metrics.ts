@@ -1,8 +1,10 @@
 import type { FrameMemory } from '../engine/native.js';
 import type { Streamer } from '../residency/streamer.js';
 import type { Traffic } from '../storage/traffic.js';
+import type { LoadedModel } from './loaded-model.js';
 
-/** What one call cost. A runtime's first call also counts what loading fetched. */
+/** What one call cost. A runtime's first call also counts what loading fetched, and calls
+ * that overlap each count the passes that they share. */
 export interface Metrics {
   readonly totalTimeMs: number;
   /** From the call to its first token; 0 for a call that makes none. */
@@ -11,12 +13,17 @@ export interface Metrics {
   readonly tokensPerSecond: number;
   /** Walks through the weights. */
   readonly passes: number;
+  /** The tokens that were guessed ahead, and those of them that stood. */
+  readonly draftedTokens: number;
+  readonly acceptedTokens: number;
   /** Time spent with nothing to do but wait for weights. */
   readonly stallMs: number;
   readonly bytesFetched: number;
+  /** The weight bytes that the disk cache gave. */
+  readonly bytesFromDisk: number;
   readonly requests: number;
   readonly retries: number;
-  /** The share of the weight bytes used that did not have to be fetched. */
+  /** The share of the weight bytes used that were in memory already. */
   readonly cacheHitRate: number;
   readonly modelBytes: number;
   readonly budgetBytes: number;
@@ -34,22 +41,24 @@ export class Stopwatch {
   readonly #start = performance.now();
   readonly #passesBefore: Streamer['counters'];
   readonly #trafficBefore: TrafficCounts;
+  readonly #diskBytesBefore: number;
   #firstTokenAt: number | undefined;
   #lastTokenAt = 0;
   #tokens = 0;
+  readonly #drafted = { draftedTokens: 0, acceptedTokens: 0 };
   #kvCacheBytes = 0;
   #peakActivationBytes = 0;
 
   constructor(
-    private readonly streamer: Streamer,
-    private readonly traffic: Traffic,
+    private readonly loaded: LoadedModel,
     countsLoading: boolean,
   ) {
     const { bytesFetched, requests, retries } = countsLoading
       ? { bytesFetched: 0, requests: 0, retries: 0 }
-      : traffic;
+      : loaded.storage.traffic;
     this.#trafficBefore = { bytesFetched, requests, retries };
-    this.#passesBefore = { ...streamer.counters };
+    this.#passesBefore = { ...loaded.streamer.counters };
+    this.#diskBytesBefore = loaded.disk?.hitBytes ?? 0;
   }
 
   countToken(): void {
@@ -58,16 +67,22 @@ export class Stopwatch {
     this.#tokens++;
   }
 
+  countDraft(drafted: number, accepted: number): void {
+    this.#drafted.draftedTokens += drafted;
+    this.#drafted.acceptedTokens += accepted;
+  }
+
   countMemory({ stateBytes, peakActivationBytes }: FrameMemory): void {
     this.#kvCacheBytes = Math.max(this.#kvCacheBytes, stateBytes);
     this.#peakActivationBytes = Math.max(this.#peakActivationBytes, peakActivationBytes);
   }
 
   read(): Metrics {
-    const { counters, plan, peakResidentBytes } = this.streamer;
+    const { streamer, storage, disk, peakResidentBytes } = this.loaded;
+    const { counters, plan } = streamer;
     const gained = (key: keyof typeof counters): number => counters[key] - this.#passesBefore[key];
     const fetched = (key: keyof TrafficCounts): number =>
-      this.traffic[key] - this.#trafficBefore[key];
+      storage.traffic[key] - this.#trafficBefore[key];
     const firstTokenAt = this.#firstTokenAt ?? this.#start;
     const [tokens, since] =
       this.#tokens > 1 ? [this.#tokens - 1, firstTokenAt] : [this.#tokens, this.#start];
@@ -76,8 +91,10 @@ export class Stopwatch {
       firstTokenMs: firstTokenAt - this.#start,
       tokensPerSecond: tokens && (1000 * tokens) / (this.#lastTokenAt - since),
       passes: gained('passes'),
+      ...this.#drafted,
       stallMs: gained('stallMs'),
       bytesFetched: fetched('bytesFetched'),
+      bytesFromDisk: (disk?.hitBytes ?? 0) - this.#diskBytesBefore,
       requests: fetched('requests'),
       retries: fetched('retries'),
       cacheHitRate: gained('hitBytes') / Math.max(1, gained('usedBytes')),

@@ -1,4 +1,4 @@
-import { codeOf, defined } from '../core/errors.js';
+import { codeOf } from '../core/errors.js';
 import type { Model } from '../models/model.js';
 import type { Call } from './call.js';
 import { type FeedOptions, Sequence } from './sequence.js';
@@ -9,25 +9,30 @@ export class PromptCache implements Disposable {
   /** The cache holds the start of these, which is less than all if a pass was stopped. */
   #ids: readonly number[] = [];
 
-  /** The logits for the token that follows `ids`. */
+  /** The logits for the token that follows each of the last `count` of `ids`. */
   async logitsAfter(
     call: Call,
     ids: readonly number[],
-    options: Pick<FeedOptions, 'label' | 'moreWillFollow'>,
-  ): Promise<Float32Array> {
+    { count = 1, ...options }: Pick<FeedOptions, 'label' | 'moreWillFollow'> & { count?: number },
+  ): Promise<Float32Array[]> {
     const sequence = (this.#sequence ??= new Sequence(call));
-    const shared = this.#sharedWith(ids, call.loaded.model);
+    const shared = this.#sharedWith(ids, count, call.loaded.model);
     sequence.resume(call, shared);
     this.#ids = [...ids];
     // To wind down a pass takes time, which pays only if there is more to lose.
     const keepsFrame = shared > ids.length - shared;
     try {
-      const [logits] = await sequence.feed([ids.slice(shared)], {
+      const results = await sequence.feed([ids.slice(shared)], {
         ...options,
         keepsFrame,
-        logits: 'last',
+        logits: count,
       });
-      return defined(logits).data as Float32Array;
+      const width = call.loaded.model.vocabularySize;
+      return results.flatMap(({ data }) =>
+        Array.from({ length: data.length / width }, (_, row) =>
+          (data as Float32Array).subarray(row * width, (row + 1) * width),
+        ),
+      );
     } catch (error) {
       if (!keepsFrame || codeOf(error) === 'REX_ENGINE') this[Symbol.dispose]();
       throw error;
@@ -39,10 +44,10 @@ export class PromptCache implements Disposable {
     this.#sequence = undefined;
   }
 
-  #sharedWith(ids: readonly number[], { cacheExpiresAt = Infinity }: Model): number {
+  #sharedWith(ids: readonly number[], count: number, { cacheExpiresAt = Infinity }: Model): number {
     if (this.#ids.length > cacheExpiresAt !== ids.length > cacheExpiresAt) return 0;
-    // Logits are not kept, so the last token is always fed.
-    const most = Math.min(this.#sequence?.length ?? 0, ids.length - 1);
+    // Logits are not kept, so their tokens are always fed.
+    const most = Math.min(this.#sequence?.length ?? 0, ids.length - count);
     let shared = 0;
     while (shared < most && ids[shared] === this.#ids[shared]) shared++;
     return shared;

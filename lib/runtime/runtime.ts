@@ -10,11 +10,16 @@ import type { Call } from './call.js';
 import { embedTexts } from './embed.js';
 import { forward } from './forward.js';
 import { checkGenerateOptions, type GenerateOptions } from './generate-options.js';
-import { type FinishReason, generateTokens, type Prompt, type Token } from './generate.js';
-import { LoadedModel } from './loaded-model.js';
+import {
+  type FinishReason,
+  generateTokens,
+  type Prompt,
+  type Token,
+  type Turn,
+} from './generate.js';
+import { LoadedModel, type OpenOptions } from './loaded-model.js';
 import type { TokenLogprobs } from './logprobs.js';
 import { type Metrics, Stopwatch } from './metrics.js';
-import type { PromptCache } from './prompt-cache.js';
 import type { ArchOptions, Task } from './task.js';
 
 export type LoadOptions = Config & CallOptions & ArchOptions;
@@ -24,11 +29,11 @@ export interface ModelInfo {
   readonly modelBytes: number;
   readonly budgetBytes: number;
   /**
-   * What each pass after the first fetches, apart from embedding rows. A token takes one pass.
-   * For a mixture of experts it is an estimate.
+   * What a pass of one token fetches after the first, apart from embedding rows. With experts it is
+   * an estimate.
    */
   readonly bytesPerPass: number;
-  /** The same for a pass of many tokens, such as a prompt's, which may use every expert. */
+  /** The same for a prompt's pass. It is more if the model has experts, since it uses them all. */
   readonly bytesPerLongPass: number;
 }
 
@@ -59,7 +64,7 @@ export interface EmbedResult {
   readonly metrics: Metrics;
 }
 
-/** A model whose weights stay where they are. Calls may overlap; they take turns, pass by pass. */
+/** A model whose weights stay where they are. Calls that overlap share their passes. */
 export class Runtime implements AsyncDisposable {
   readonly info: ModelInfo;
   readonly #loaded: LoadedModel;
@@ -89,7 +94,7 @@ export class Runtime implements AsyncDisposable {
   static async open(
     model: string | URL,
     settings: Settings,
-    options: CallOptions & ArchOptions,
+    options: OpenOptions,
   ): Promise<Runtime> {
     const location: unknown = model instanceof URL ? model.href : model;
     if (typeof location !== 'string' || location.trim() === '') {
@@ -110,20 +115,20 @@ export class Runtime implements AsyncDisposable {
 
   /** Generates a token at a time. Leaving the loop early stops the work. */
   stream(prompt: Prompt, options: GenerateOptions = {}): AsyncGenerator<StreamedToken, void> {
-    return this.streamTurn(prompt, options);
+    return this.streamTurn(prompt, options, {});
   }
 
-  /** @internal For a chat, which keeps its KV cache from one call to the next. */
+  /** @internal */
   async *streamTurn(
     prompt: Prompt,
     options: GenerateOptions,
-    cache?: PromptCache,
+    turn: Turn,
   ): AsyncGenerator<StreamedToken, void> {
     checkGenerateOptions(options);
     let last: StreamedToken | undefined;
     {
       await using call = this.#begin(options);
-      for await (const token of generateTokens(call, prompt, options, cache)) {
+      for await (const token of generateTokens(call, prompt, options, turn)) {
         if (token.finishReason) last = { ...token, metrics: call.stopwatch.read() };
         else yield token;
       }
@@ -166,14 +171,16 @@ export class Runtime implements AsyncDisposable {
     signal?.throwIfAborted();
     const loaded = this.#loaded;
     const either = anySignal(signal, this.#closing.signal);
+    const caller = loaded.streamer.expectCaller();
     this.#callsActive++;
     return {
       loaded,
       signal: either.signal,
       onProgress,
-      stopwatch: new Stopwatch(loaded.streamer, loaded.storage.traffic, this.#callsBegun++ === 0),
+      stopwatch: new Stopwatch(loaded, this.#callsBegun++ === 0),
       [Symbol.asyncDispose]: async () => {
         either[Symbol.dispose]();
+        caller[Symbol.dispose]();
         if (--this.#callsActive === 0) await loaded.streamer.rest();
       },
     };

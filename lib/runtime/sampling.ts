@@ -1,6 +1,4 @@
 // From logits to the next token, by transformers' rules and in its order.
-import { randomInt } from 'node:crypto';
-
 import { defined, RexError } from '../core/errors.js';
 
 export interface Sampling {
@@ -13,16 +11,13 @@ export interface Sampling {
   readonly repetitionPenalty: number;
 }
 
-/** Numbers in [0, 1). The same seed gives the same numbers on every platform. */
-function seededRandom(seed = randomInt(2 ** 48 - 1)): () => number {
+/** The nth of a seed's numbers in [0, 1), on every platform. */
+function randomAt(seed: number, nth: number): number {
   // SplitMix64, by Steele, Lea and Flood.
-  let state = BigInt(seed);
-  return () => {
-    let mixed = (state = BigInt.asUintN(64, state + 0x9e3779b97f4a7c15n));
-    mixed = BigInt.asUintN(64, (mixed ^ (mixed >> 30n)) * 0xbf58476d1ce4e5b9n);
-    mixed = BigInt.asUintN(64, (mixed ^ (mixed >> 27n)) * 0x94d049bb133111ebn);
-    return Number((mixed ^ (mixed >> 31n)) >> 11n) / 2 ** 53;
-  };
+  let mixed = BigInt.asUintN(64, BigInt(seed) + BigInt(nth + 1) * 0x9e3779b97f4a7c15n);
+  mixed = BigInt.asUintN(64, (mixed ^ (mixed >> 30n)) * 0xbf58476d1ce4e5b9n);
+  mixed = BigInt.asUintN(64, (mixed ^ (mixed >> 27n)) * 0x94d049bb133111ebn);
+  return Number((mixed ^ (mixed >> 31n)) >> 11n) / 2 ** 53;
 }
 
 function highest(scores: Float32Array): number {
@@ -63,23 +58,22 @@ function totalOf(weights: Float32Array): number {
 export class Sampler {
   readonly #weights: Float32Array;
   readonly #sorted: Float32Array;
-  readonly #random: () => number;
+  #draws = 0;
 
   constructor(
     private readonly sampling: Sampling,
     vocabularySize: number,
-    seed?: number,
+    private readonly seed = 0,
   ) {
     this.#weights = new Float32Array(vocabularySize);
     this.#sorted = new Float32Array(vocabularySize);
-    this.#random = seededRandom(seed);
   }
 
-  /** The token that follows `history`. */
-  next(logits: Float32Array, history: readonly number[]): number {
+  /** The token that follows `history`. `draw` says which of the seed's numbers decides. */
+  next(logits: Float32Array, history: readonly number[], draw = this.#draws++): number {
     if (this.sampling.temperature === 0) return highest(this.#penalised(logits, history));
     const weights = this.weigh(logits, history);
-    let point = this.#random() * totalOf(weights);
+    let point = randomAt(this.seed, draw) * totalOf(weights);
     for (let id = 0; id < weights.length; id++) if ((point -= weights[id] ?? 0) < 0) return id;
     return weights.indexOf(1);
   }

@@ -10,8 +10,8 @@ export function tokenTensor(rows: TokenRows): Tensor {
 }
 
 export interface FeedOptions {
-  /** Which tokens' logits are wanted. */
-  readonly logits: 'last' | 'all';
+  /** For how many tokens, from the end, logits are wanted. */
+  readonly logits: number;
   /** For the tokens so far and these; 0 marks padding. By default there is none. */
   readonly mask?: TokenRows | undefined;
   readonly moreWillFollow?: boolean;
@@ -49,8 +49,9 @@ export class Sequence implements Disposable {
     const mostPerPass = Math.max(1, Math.floor(loaded.tokensPerPass(finalLength) / ids.length));
     const passes = Math.ceil(count / mostPerPass);
     const perPass = Math.ceil(count / passes);
+    const firstWanted = count - logits;
     const outputOf = (pass: number): string =>
-      logits === 'all' || pass >= passes - 1 ? 'logits' : 'hidden';
+      (pass + 1) * perPass > firstWanted ? 'logits' : 'hidden';
 
     const results: Tensor[] = [];
     for (let pass = 0; pass < passes; pass++) {
@@ -66,10 +67,15 @@ export class Sequence implements Disposable {
             : noPadding(ids.length, end),
           past_length: this.length,
           expected_length: finalLength,
-          first_logit: logits === 'all' ? 0 : -1,
+          first_logit: outputOf(pass) === 'logits' ? Math.max(0, firstWanted - pass * perPass) : -1,
         },
         outputs: [outputOf(pass)],
         next: pass < passes - 1 || moreWillFollow ? [outputOf(pass + 1)] : undefined,
+        activationBytes: loaded.activationBytes(
+          ids.length * (end - this.length),
+          end,
+          ids.length * logits,
+        ),
         label: passes > 1 ? `${label}, part ${pass + 1} of ${passes}` : label,
         signal,
         onProgress,

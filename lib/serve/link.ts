@@ -1,6 +1,8 @@
 // A slow or faulty link, for trying a model out before it is hosted far away.
 import { setTimeout } from 'node:timers/promises';
 
+import { Bottleneck } from '../core/bottleneck.js';
+
 export interface LinkOptions {
   /** Milliseconds before each answer. */
   readonly latency?: number | undefined;
@@ -13,9 +15,11 @@ export interface LinkOptions {
 }
 
 export class Link {
-  #freeAt = 0;
+  readonly #bottleneck: Bottleneck | undefined;
 
-  constructor(private readonly options: LinkOptions) {}
+  constructor(private readonly options: LinkOptions) {
+    if (options.bandwidth) this.#bottleneck = new Bottleneck((options.bandwidth * 1e6) / 8);
+  }
 
   /** Waits out the latency. Gives the fault that this request is to meet, if any. */
   async admit(): Promise<number | 'silence' | undefined> {
@@ -32,11 +36,7 @@ export class Link {
 
   /** Waits until the link would have carried this many bytes. */
   async carry(bytes: number): Promise<void> {
-    const { bandwidth } = this.options;
-    if (!bandwidth) return;
-    const now = performance.now();
-    this.#freeAt = Math.max(this.#freeAt, now) + (8 * bytes) / (1000 * bandwidth);
-    // A timer cannot wait less than this, so a shorter debt is left for the next caller.
-    if (this.#freeAt - now >= 1) await setTimeout(this.#freeAt - now, undefined, { ref: false });
+    const delay = this.#bottleneck?.delayFor(bytes);
+    if (delay) await setTimeout(delay, undefined, { ref: false });
   }
 }

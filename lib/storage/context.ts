@@ -1,15 +1,21 @@
 import { Logger } from '../core/logger.js';
 import type { Settings } from '../core/settings.js';
 import type { Tracer } from '../core/trace.js';
+import type { SlowLink } from './slow-link.js';
 import { Traffic } from './traffic.js';
 
 export type StorageSettings = Settings['storage'];
 
-export interface StorageContext {
+/** What a benchmark or a trace adds. */
+export interface Instruments {
+  readonly tracer?: Tracer | undefined;
+  readonly link?: SlowLink | undefined;
+}
+
+export interface StorageContext extends Instruments {
   readonly settings: StorageSettings;
   readonly traffic: Traffic;
   readonly logger: Logger;
-  readonly tracer?: Tracer | undefined;
 }
 
 export function createStorageContext({ storage, observability }: Settings): StorageContext {

@@ -66,8 +66,16 @@ export function formatQuery(query: Query): string {
   return pairs.length === 0 ? '' : `?${pairs.join('&')}`;
 }
 
+/** A path as it is, and a URL without its password and its query. */
+export function withoutSecrets(location: string): string {
+  if (!location.includes('://') || /^hf:/i.test(location)) return location;
+  return location.replace(/\/\/.*@/, '//').replace(/[?#].*/s, '');
+}
+
 export function invalidUrl(location: string, form?: string): RexError {
-  const withoutSecrets = location.replace(/\/\/.*@/, '//').replace(/[?#].*/s, '');
   const advice = form === undefined ? '' : ` Write it as ${form}.`;
-  return new RexError('REX_INVALID_ARGUMENT', `${withoutSecrets} is not a valid URL.${advice}`);
+  return new RexError(
+    'REX_INVALID_ARGUMENT',
+    `${withoutSecrets(location)} is not a valid URL.${advice}`,
+  );
 }

@@ -171,7 +171,7 @@ export class RemoteFile {
 
   /** Gives whether the store told of the file. */
   async #get(request: GetRequest): Promise<boolean> {
-    const { traffic, tracer } = this.context;
+    const { traffic, tracer, link } = this.context;
     const start = performance.now();
     const reserved = request.range?.length ?? 0;
     traffic.reserve(reserved);
@@ -189,7 +189,8 @@ export class RemoteFile {
       };
     };
     try {
-      await this.store.get(this.key, { ...request, accept });
+      const get = (counted: GetRequest): Promise<void> => this.store.get(this.key, counted);
+      await (link ? link.carry({ ...request, accept }, get) : get({ ...request, accept }));
       return wasAnswered;
     } finally {
       tracer?.record('fetch', start, { file: this.key, ...request.range });

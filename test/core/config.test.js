@@ -66,11 +66,10 @@ describe('settings', () => {
     });
     expect(settings.cache).to.include({ policy: 'lfu', maxLocalFractionOfModel: 1 });
     expect(settings.observability.logLevel).to.equal('debug');
-    await expectError(
-      () => resolve({ cache_max_disk_cache_bytes: 1 }),
-      'REX_UNSUPPORTED',
-      /no disk cache/,
-    );
+    const diskOf = (size) =>
+      resolve({ cache: { max_disk_cache_bytes: size, disk_cache_path: 'd' } }).cache;
+    expect(diskOf(9)).to.include({ diskDir: 'd', maxDiskCacheBytes: 9 });
+    expect(diskOf(0)).to.include({ diskDir: undefined, maxDiskCacheBytes: undefined });
   });
 
   const mistakes = [

@@ -252,6 +252,14 @@ describe('GGUF', () => {
   });
 
   describe('metadata', () => {
+    it('still runs on ids if its tokenizer is refused', async () => {
+      const bytes = readFileSync(join(reference('quantized/smollm2').folder, 'model.gguf'));
+      bytes.write('viking', bytes.indexOf('smollm', bytes.indexOf('tokenizer.ggml.pre')));
+      const runtime = await load(folderWith({ 'x.gguf': bytes }));
+      expect((await runtime.generate([504], { maxTokens: 1 })).ids).to.have.length(1);
+      await expectError(runtime.generate('text'), 'REX_UNSUPPORTED', /viking/);
+    });
+
     for (const [key, value, file = 'config.json'] of [
       ['general.architecture', 'mamba'],
       ['general.type', 'adapter'],

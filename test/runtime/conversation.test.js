@@ -119,7 +119,9 @@ describe('a kept KV cache', () => {
       const runtime = await load(folder, TOKEN_BY_TOKEN);
       const cache = disposeLater(new PromptCache());
       const generate = (options) =>
-        collectTokens(runtime.streamTurn(prompt, { maxTokens: 4, ...options }, cache));
+        collectTokens(
+          runtime.streamTurn(prompt, { maxTokens: 4, ...options }, { chatCache: cache }),
+        );
       await generate();
       for (const share of [0.1, 0.3, 0.5, 0.7]) {
         const stop = new AbortController();

@@ -1,20 +1,82 @@
-import { type Command, Option } from 'commander';
+import { availableParallelism, cpus } from 'node:os';
 
+import { type Command, InvalidArgumentError, Option } from 'commander';
+
+import type { Workload } from '../../bench/figures.js';
+import type { Case } from '../../bench/table.js';
 import { RexError } from '../../core/errors.js';
-import { formatSize } from '../../core/sizes.js';
-import type { BenchmarkOptions } from '../../tools/benchmark.js';
+import { VERSION } from '../../core/package.js';
+import type { Settings } from '../../core/settings.js';
+import { formatSize, parseRate } from '../../core/sizes.js';
+import { answerParent, CASE_COMMAND, measureInChild } from '../benchmark-cases.js';
 import { type ModelFlags, numberIn, withArch, withSettings } from '../flags.js';
-import { printJson, printLines, withProgress } from '../terminal.js';
+import { printJson, printLines } from '../terminal.js';
 
-interface BenchmarkFlags extends ModelFlags {
+interface BenchmarkFlags extends ModelFlags, Omit<Workload, 'link'> {
   readonly manifest?: string;
-  readonly inferences: number;
-  readonly warmup: number;
   readonly input?: string;
+  readonly budgets?: string[];
+  readonly policies?: string[];
+  readonly link?: number;
+  readonly latency?: number;
   readonly output?: string;
+  readonly csv?: string;
+  readonly html?: string;
   readonly cacheSizeMb?: number;
   readonly prefetchWindow?: number;
   readonly evictionStrategy?: string;
+}
+
+const parseList = (text: string): string[] => text.split(',').map((item) => item.trim());
+
+function parseLink(text: string): number {
+  const rate = parseRate(text);
+  if (rate === undefined) {
+    throw new InvalidArgumentError('It must be a speed, such as 1Gbit or 50MB/s.');
+  }
+  return rate;
+}
+
+function parseLatency(text: string): number {
+  const [, amount, unit] = /^(\d+\.?\d*)\s*(ms|s)?$/.exec(text.trim()) ?? [];
+  if (amount === undefined) throw new InvalidArgumentError('It must be a time, such as 30ms.');
+  return Number(amount) * (unit === 's' ? 1000 : 1);
+}
+
+/** Every budget with every policy. All are checked before any is run. */
+async function sweepOf(flags: BenchmarkFlags): Promise<Settings[]> {
+  const { settingsFrom } = await import('../settings.js');
+  const { budgets = [flags.budget], policies = [flags.policy] } = flags;
+  const { cacheSizeMb, prefetchWindow, evictionStrategy } = flags;
+  const cache = { maxMemoryCacheBytes: cacheSizeMb && `${cacheSizeMb}MB` };
+  const values = { cache, scheduler: { prefetchWindow, evictionStrategy } };
+  const pairs = budgets.flatMap((budget) => policies.map((policy) => ({ budget, policy })));
+  return Promise.all(
+    pairs.map((pair) => settingsFrom({ ...flags, ...pair }, { source: 'the flags', values })),
+  );
+}
+
+function conditionsOf(
+  { link, latency, batch, inferences }: BenchmarkFlags,
+  settings: Settings,
+  { modelBytes, unit, measured }: Case,
+): string[] {
+  const speed = link === undefined ? [] : [`${formatSize(link)}/s`];
+  const shape = [...speed, ...(latency === undefined ? [] : [`${latency} ms`])].join(' and ');
+  const rounds =
+    measured === 'transfer'
+      ? 'transfers of weights that have no graph'
+      : unit === 'token'
+        ? 'tokens'
+        : 'forward passes';
+  return [
+    `${formatSize(modelBytes)} of weights`,
+    `${inferences} ${rounds}${batch > 1 ? `, ${batch} at once` : ''}`,
+    shape === '' ? 'the real link' : `an emulated link of ${shape}`,
+    `device ${settings.device}`,
+    `${availableParallelism()} cores of ${cpus()[0]?.model.trim() ?? 'an unknown processor'}`,
+    `Rex ${VERSION} on Node ${process.versions.node}`,
+  ];
 }
 
 async function run(
@@ -22,60 +84,84 @@ async function run(
   flags: BenchmarkFlags,
   signal: AbortSignal,
 ): Promise<void> {
+  const { toHtml } = await import('../../bench/report.js');
+  const { alignedLines, tableOf, toCsv } = await import('../../bench/table.js');
   const { writeFileAtomically } = await import('../../storage/file-store.js');
+  const { withoutSecrets } = await import('../../storage/keys.js');
   const { checkWritable } = await import('../../storage/local-file.js');
-  const { benchmark } = await import('../../tools/benchmark.js');
-  const { archFrom, settingsFrom } = await import('../settings.js');
-  const { readTensors } = await import('../tensor-files.js');
-  const { inferences, warmup, input, output, cacheSizeMb, prefetchWindow, evictionStrategy } =
-    flags;
+  const { inferences, warmup, batch, prompt, input, arch, activation, output, csv, html } = flags;
   if (model === undefined) {
     throw new RexError('REX_INVALID_ARGUMENT', 'Give the path or URL of a model.');
   }
-  if (output !== undefined) await checkWritable(output);
+  for (const path of [output, csv, html]) if (path !== undefined) await checkWritable(path);
+  const sweep = await sweepOf(flags);
 
-  const cache = { maxMemoryCacheBytes: cacheSizeMb && `${cacheSizeMb}MB` };
-  const settings = await settingsFrom(flags, {
-    source: 'the flags',
-    values: { cache, scheduler: { prefetchWindow, evictionStrategy } },
-  });
-  const inputs: BenchmarkOptions['inputs'] =
-    input === undefined ? undefined : (task) => readTensors(input, task);
-  const options = { inferences, warmup, inputs, signal, ...(await archFrom(flags)) };
-  const result = await withProgress(settings, (onProgress) =>
-    benchmark(model, settings, { ...options, onProgress }),
-  );
-
-  if (output !== undefined) {
-    await writeFileAtomically(output, [Buffer.from(`${JSON.stringify(result, null, 2)}\n`)]);
+  const link = { bytesPerSecond: flags.link, latencyMs: flags.latency };
+  const request = {
+    model,
+    input,
+    arch,
+    activation,
+    workload: { inferences, warmup, batch, prompt, link },
+  };
+  const cases: Case[] = [];
+  for (const settings of sweep) {
+    const figures = await measureInChild({ ...request, settings }, signal);
+    cases.push({ policy: settings.cache.policy, ...figures });
   }
-  const times = `mean ${result.meanMs.toFixed(1)} ms, p50 ${result.p50Ms.toFixed(1)} ms, p95 ${result.p95Ms.toFixed(1)} ms`;
-  const subject =
-    result.measured === 'transfer'
-      ? 'transfers of weights that have no graph to run'
-      : 'forward passes';
+
+  const [[first], [settings]] = [cases as [Case], sweep as [Settings]];
+  const report = {
+    model: withoutSecrets(model),
+    conditions: conditionsOf(flags, settings, first),
+    cases,
+  };
+  const brief = cases.map((figures) => ({ ...figures, timeline: undefined }));
+  const result = { ...brief[0], ...report, cases: brief };
+  const save = async (path: string | undefined, text: () => string): Promise<void> => {
+    if (path !== undefined) await writeFileAtomically(path, [Buffer.from(text())]);
+  };
+  await save(output, () => `${JSON.stringify(result, null, 2)}\n`);
+  await save(csv, () => toCsv(cases));
+  await save(html, () => toHtml(report));
   if (flags.json) printJson(result);
-  else {
-    printLines([
-      `${inferences} ${subject}: ${times}; ${formatSize(result.bytesPerInference)} fetched each.`,
-    ]);
-  }
+  else printLines([report.conditions.slice(0, 3).join('; '), ...alignedLines(tableOf(cases))]);
 }
 
 export function addBenchmark(program: Command, signal: AbortSignal): void {
+  const count = numberIn(1, Infinity, true);
   const command = program
     .command('benchmark')
-    .description('time forward passes')
+    .description('measure speed, traffic and memory, under several budgets if you like')
     .argument('[model]', 'path or URL of a model')
     .option('-m, --manifest <model>', 'the same, as a flag')
-    .option('-n, --inferences <count>', 'passes to time', numberIn(1, Infinity, true), 5)
-    .option('--warmup <count>', 'passes before those', numberIn(0, Infinity, true), 1)
-    .option('--input <file>', 'the inputs (default: one token, or zeros)')
-    .option('-o, --output <file>', 'also write the result as JSON')
+    .option('-n, --inferences <count>', 'tokens or passes to time', count, 5)
+    .option('--warmup <count>', 'tokens or passes before those', numberIn(0, Infinity, true), 1)
+    .option('--prompt <text>', 'the prompt (default: 32 fixed token ids)')
+    .addOption(
+      new Option('--input <file>', 'time forward passes on these inputs').conflicts('prompt'),
+    )
+    .option('--batch <count>', 'prompts or inputs at once', numberIn(1, 4096, true), 1)
+    .addOption(
+      new Option('--budgets <sizes>', 'budgets to try, such as 200MB,600MB')
+        .argParser(parseList)
+        .conflicts('budget'),
+    )
+    .addOption(
+      new Option('--policies <names>', 'policies to try, such as optimal,lru')
+        .argParser(parseList)
+        .conflicts('policy'),
+    )
+    .option('--link <speed>', 'emulate a link that all requests share, such as 1Gbit', parseLink)
+    .option('--latency <time>', 'add this to each request, such as 30ms', parseLatency)
+    .option('-o, --output <file>', 'also write the results as JSON')
+    .option('--csv <file>', 'also write them as CSV')
+    .option('--html <file>', 'also write a report, with plots and timelines')
     .option('--cache-size-mb <count>', 'the budget, in MB', numberIn(0))
-    .option('--prefetch-window <count>', 'tiles to fetch ahead', numberIn(1, Infinity, true))
+    .option('--prefetch-window <count>', 'tiles to fetch ahead', count)
     .addOption(new Option('--eviction-strategy <name>').hideHelp());
   withSettings(withArch(command)).action((model: string | undefined, flags: BenchmarkFlags) =>
     run(model ?? flags.manifest, flags, signal),
   );
+  program.command(CASE_COMMAND, { hidden: true }).action(() => answerParent(signal));
 }

@@ -53,7 +53,7 @@ export class Conversation implements Disposable {
     const options = { ...this.options, ...call, templateVariables: undefined };
     delete options.system;
     const answer = new Answer(this.tokenizer);
-    for await (const token of this.runtime.streamTurn(ids, options, this.#cache)) {
+    for await (const token of this.runtime.streamTurn(ids, options, { chatCache: this.#cache })) {
       const text = answer.add(token);
       const { message } = answer;
       if (message.content || token.finishReason) this.#history = [...turns, message];
