@@ -1,4 +1,5 @@
 // Runs every linter and formatter; with --fix, they mend what they can. `npm test` installs them.
+// @ts-check
 import { spawnSync } from 'node:child_process';
 import { readdirSync } from 'node:fs';
 import { delimiter, join, resolve } from 'node:path';
