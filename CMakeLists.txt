@@ -67,7 +67,8 @@ endif()
 
 if(CMAKE_SYSTEM_NAME STREQUAL "Linux" AND CMAKE_SYSTEM_PROCESSOR STREQUAL "x86_64")
   # Only these files get AVX2, and they are called only where the processor has it.
-  set(avx2_sources native/kernels/block_matmul_avx2.cpp native/kernels/fused_matmul_avx2.cpp)
+  set(avx2_sources native/kernels/block_matmul_avx2.cpp native/kernels/fused_matmul_avx2.cpp
+                   native/kernels/panel_matmul_avx2.cpp)
   target_sources(rex-engine PRIVATE ${avx2_sources})
   set_source_files_properties(${avx2_sources} PROPERTIES COMPILE_OPTIONS "-mavx2;-mfma;-mf16c")
   target_compile_definitions(rex-engine PRIVATE REX_HAS_AVX2_KERNEL)

@@ -1,6 +1,7 @@
 // Prefetching. Needs are listed in the order of use, and each is fetched as soon as there is room.
 // Room is given and taken back in that same order, so the oldest need can always be met.
 import { Deferred } from '../core/async.js';
+import { defined } from '../core/errors.js';
 import { sum } from '../core/numbers.js';
 import type { Cache } from './cache.js';
 import type { Priority } from './fetcher.js';
@@ -34,6 +35,15 @@ export class Lease {
 
   constructor(readonly blocks: readonly Block[]) {
     this.bytes = sum(blocks, bytesOf);
+  }
+
+  /** For blocks that are in their homes for good. It is always ready, and can be used again. */
+  static standing(blocks: readonly Block[]): Lease {
+    const lease = new Lease(blocks);
+    lease.places.push(...blocks.map(({ home }) => defined(home)));
+    lease.hitBytes = lease.bytes;
+    lease.isReady = true;
+    return lease;
   }
 
   /** Whether others are waiting for it to be released. */

@@ -32,6 +32,8 @@ export interface Wishes {
 }
 
 const MOST_TILE_BYTES = 4 * MiB;
+// With nothing to stream, fewer tiles mean fewer times that the threads wait for each other.
+const MOST_RESIDENT_TILE_BYTES = 32 * MiB;
 const MOST_LOOKUP_BYTES = MiB;
 const MOST_DECODED_BYTES = MiB;
 // Below this, a request costs more than its bytes do, even on loopback.
@@ -195,7 +197,8 @@ export class LayoutChooser {
   /** With the largest tiles that leave room to pin all the shared weights, if any do. */
   #resident(budget: number, { mostRequests }: Wishes): Layout | undefined {
     const least = this.smallest().tileBytes;
-    for (let tileBytes = Math.max(MOST_TILE_BYTES, least); tileBytes >= least; tileBytes /= 2) {
+    const most = this.#mixtures.length > 0 ? MOST_TILE_BYTES : MOST_RESIDENT_TILE_BYTES;
+    for (let tileBytes = Math.max(most, least); tileBytes >= least; tileBytes /= 2) {
       const layout = { ...this.#with(tileBytes, Math.min(4, mostRequests)), windowBytes: 0 };
       const sharedBytes = this.#shared.room(tileBytes);
       if (overheadOf(layout) + sharedBytes <= budget) return layout;

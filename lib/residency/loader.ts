@@ -40,6 +40,10 @@ export class TileLoader {
     return this.#pinned.has(home);
   }
 
+  hasLoaded(home: number | undefined): boolean {
+    return home !== undefined && this.#pinned.get(home) === 'loaded';
+  }
+
   /** Its home is about to be another tile's. */
   forget(home: number, tile: Tile): void {
     if (this.#pinned.delete(home)) this.#pinnedBytes -= tile.bytes;

@@ -29,6 +29,8 @@ export interface PassContext {
   readonly window: Lane;
   /** For what is known to be needed only when the window is already full. */
   readonly onDemand: Lane;
+  /** In the window. */
+  readonly leaseStep: (step: Step) => Lease;
   readonly experts: ExpertPlanner;
   readonly counters: PassCounters;
   readonly tracer: Tracer | undefined;
@@ -46,12 +48,6 @@ interface Reading {
 const MOST_JOB_BYTES = 128 * MiB;
 // With company, few enough that each rider finds them in the processor's cache.
 const MOST_SHARED_JOB_BYTES = 4 * MiB;
-
-export function leaseStep({ window, plan }: PassContext, { tiles }: Step): Lease {
-  return window.request(
-    tiles.map((tile) => ({ tiles: [tile], home: plan.pinned.homes.get(tile) })),
-  );
-}
 
 function isWithin({ start, numbers }: Reading, position: number): boolean {
   return position >= start && position < start + numbers.length;
@@ -123,7 +119,7 @@ export class Pass {
       if (step.lookup) await this.#lookUp(step, step.lookup, riders);
       else if (step.mixture) await this.#route(step.mixture, riders);
       else {
-        const lease = leases?.[index] ?? leaseStep(context, step);
+        const lease = leases?.[index] ?? context.leaseStep(step);
         await this.#runStep(step, lease, context.window, (views) => {
           for (const rider of riders) rider.add(step, views);
         });

@@ -11,10 +11,10 @@ import { Cache } from './cache.js';
 import type { DiskCache } from './disk-cache.js';
 import { ExpertPlanner } from './experts.js';
 import { Fetcher } from './fetcher.js';
-import { Lane, type Lease } from './lane.js';
+import { Lane, Lease } from './lane.js';
 import { TileLoader } from './loader.js';
 import type { Step } from './lower.js';
-import { leaseStep, Pass, type PassContext, type PassCounters } from './pass.js';
+import { Pass, type PassContext, type PassCounters } from './pass.js';
 import type { Plan } from './plan.js';
 import type { QuantizedCopy } from './quantized-copy.js';
 import { type PassRequest, Rider } from './rider.js';
@@ -37,6 +37,8 @@ export class Streamer implements AsyncDisposable {
   readonly #scheduler: Settings['scheduler'];
   readonly #boarding: Boarding;
   readonly #turns = new Mutex();
+  /** Of the steps that have all their weights pinned and loaded. */
+  readonly #standing = new Map<Step, Lease>();
   /** The leases of the pass that is expected next. */
   #upcoming: Lease[] | undefined;
 
@@ -71,6 +73,7 @@ export class Streamer implements AsyncDisposable {
       plan,
       fetcher,
       counters: this.counters,
+      leaseStep: (step) => this.#leaseStep(step),
       tracer: storage.tracer,
       experts: new ExpertPlanner(plan, cache, this.#loader),
       onDemand: new Lane(new Ring(scratchBytes, onDemandBytes), this.#loader, 'urgent'),
@@ -159,9 +162,23 @@ export class Streamer implements AsyncDisposable {
     return largest(outputs, (name) => stepsUntil(defined(graph.outputs.get(name))));
   }
 
+  #leaseStep(step: Step): Lease {
+    const standing = this.#standing.get(step);
+    if (standing) return standing;
+    const blocks = step.tiles.map((tile) => ({
+      tiles: [tile],
+      home: this.plan.pinned.homes.get(tile),
+    }));
+    if (!blocks.every(({ home }) => this.#loader.hasLoaded(home)))
+      return this.#context.window.request(blocks);
+    const lease = Lease.standing(blocks);
+    this.#standing.set(step, lease);
+    return lease;
+  }
+
   async #prefetch(steps: readonly Step[], riders: readonly Rider[]): Promise<Lease[]> {
     if (this.#upcoming && this.#upcoming.length > steps.length) await this.#emptyWindow();
-    const lease = (step: Step): Lease => leaseStep(this.#context, step);
+    const lease = (step: Step): Lease => this.#leaseStep(step);
     const known = this.#upcoming ?? [];
     const leases = [...known, ...steps.slice(known.length).map(lease)];
     const coming = largest(riders, ({ request: { next } }) =>

@@ -12,8 +12,8 @@ interface Item {
 }
 
 const TEXTS_BETWEEN_PAUSES = 256;
-// Enough for the BLAS to be at its best, and few enough to stay in the processor's cache.
-const MOST_BATCH_TOKENS = Number(process.env.MB ?? 1024);
+// Enough for matrix products to be at their best, and few enough to stay in the processor's cache.
+const MOST_BATCH_TOKENS = 1024;
 
 async function tokenize(
   { loaded, signal }: Call,

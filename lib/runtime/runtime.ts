@@ -171,6 +171,7 @@ export class Runtime implements AsyncDisposable {
     signal?.throwIfAborted();
     const loaded = this.#loaded;
     const either = anySignal(signal, this.#closing.signal);
+    setMaxListeners(0, either.signal);
     const caller = loaded.streamer.expectCaller();
     this.#callsActive++;
     return {

@@ -1,7 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import type { BigIntStats } from 'node:fs';
+import { type BigIntStats, closeSync, fstatSync, open as openByCallback, read } from 'node:fs';
 import { constants, copyFile, mkdir, open, readdir, rename, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { promisify } from 'node:util';
 
 import { mapLimited } from '../core/async.js';
 import { codeOf, messageOf, RexError } from '../core/errors.js';
@@ -24,6 +25,9 @@ import {
 // One read cannot be cancelled, and Node refuses those of 2 GiB.
 const MOST_READ_BYTES = 16 * MiB;
 const TEMPORARY_NAME = /^\.rex-(\d+)-[\da-f-]{36}\.tmp$/;
+
+const openDescriptor = promisify(openByCallback);
+const readDescriptor = promisify(read);
 
 /** Turns a system error into Rex's own, which is the same for every store. */
 export function fileError(error: unknown, path: string): RexError {
@@ -173,22 +177,27 @@ export class FileStore implements Store {
   // Opened anew each time, so that a replaced file is noticed, as it is over HTTP.
   async #read(path: string, { range, signal, accept }: GetRequest): Promise<void> {
     // Without O_NONBLOCK, opening a named pipe would wait for a writer for ever.
-    await using file = await open(path, constants.O_RDONLY | constants.O_NONBLOCK);
-    const stats = await file.stat({ bigint: true });
-    if (!stats.isFile()) throw new RexError('REX_STORAGE', `${path} is not a regular file.`);
-    const { size, version } = statOf(stats);
-    const sink = accept({ size, version });
+    const descriptor = await openDescriptor(path, constants.O_RDONLY | constants.O_NONBLOCK);
+    // To ask about an open file, or to close it, takes far less time than a trip to the thread pool.
+    try {
+      const stats = fstatSync(descriptor, { bigint: true });
+      if (!stats.isFile()) throw new RexError('REX_STORAGE', `${path} is not a regular file.`);
+      const { size, version } = statOf(stats);
+      const sink = accept({ size, version });
 
-    let position = range?.offset ?? 0;
-    const end = Math.min(size, position + (range?.length ?? size));
-    while (position < end) {
-      signal?.throwIfAborted();
-      const space = sink.space();
-      const length = Math.min(space.length, end - position, MOST_READ_BYTES);
-      const { bytesRead } = await file.read(space, 0, length, position);
-      if (bytesRead === 0) return;
-      sink.advance(bytesRead);
-      position += bytesRead;
+      let position = range?.offset ?? 0;
+      const end = Math.min(size, position + (range?.length ?? size));
+      while (position < end) {
+        signal?.throwIfAborted();
+        const space = sink.space();
+        const length = Math.min(space.length, end - position, MOST_READ_BYTES);
+        const { bytesRead } = await readDescriptor(descriptor, space, 0, length, position);
+        if (bytesRead === 0) return;
+        sink.advance(bytesRead);
+        position += bytesRead;
+      }
+    } finally {
+      closeSync(descriptor);
     }
   }
 }

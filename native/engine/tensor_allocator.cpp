@@ -14,7 +14,8 @@ namespace rex {
 namespace {
 
 constexpr size_t kLeastMappedBytes = 256 << 10;
-// Every layer asks for the same sizes again, and a used block has no page faults left to take.
+// Every layer asks for about the same sizes again, and a used block has no page faults left to
+// take.
 constexpr size_t kMostSpareBytes = 32 << 20;
 
 class TensorAllocator final : public c10::Allocator {
@@ -48,11 +49,13 @@ class TensorAllocator final : public c10::Allocator {
  private:
   void* takeBlock(size_t size) {
     const std::lock_guard lock(mutex_);
-    const auto spare = std::ranges::find(spares_, size, [&](void* data) { return sizes_[data]; });
+    const auto spare = std::ranges::find_if(spares_, [&](void* data) {
+      return sizes_[data] >= size && sizes_[data] - size <= size / 8;
+    });
     if (spare != spares_.end()) {
       void* data = *spare;
       spares_.erase(spare);
-      spareBytes_ -= size;
+      spareBytes_ -= sizes_[data];
       return data;
     }
     void* data = mapPages(size);

@@ -17,6 +17,10 @@ static inline Value load(const void* from) {
   return value;
 }
 
+// Only as far as the second cache: the first can wait for too few lines at once to keep memory
+// busy.
+static inline void prefetch(const void* address) { __builtin_prefetch(address, 0, 2); }
+
 static inline float sumLanes(__m256 lanes) {
   __m128 sum = _mm_add_ps(_mm256_castps256_ps128(lanes), _mm256_extractf128_ps(lanes, 1));
   sum = _mm_add_ps(sum, _mm_movehl_ps(sum, sum));

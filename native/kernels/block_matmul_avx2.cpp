@@ -138,7 +138,7 @@ struct Kernel {
     for (int64_t start = 0; start < rowBytes; start += kSpanBytes) {
       const uint8_t* span = weights + start;
       for (int line = 0; line < kSpanBytes; line += 64) {
-        __builtin_prefetch(span + kPrefetchBytes + line);
+        prefetch(span + kPrefetchBytes + line);
       }
       if (kFormat.size < kSpan && rowBytes - start < kSpanBytes) [[unlikely]] {
         std::memset(padded, 0, kSpanBytes);

@@ -22,4 +22,11 @@ struct Matmul {
 // rows are cut into tiles or threads. Needs AVX2, FMA and F16C.
 void fusedMatmulAvx2(const Matmul& matmul, int64_t begin, int64_t end);
 
+// The rows that the next function takes at once.
+constexpr int64_t kPanelRows = 16;
+
+// The same for many tokens, from `begin`, a multiple of kPanelRows. It turns a panel of rows on its
+// side first, which leaves the inner loop nothing to do but multiply.
+void panelMatmulAvx2(const Matmul& matmul, int64_t begin, int64_t end);
+
 }  // namespace rex

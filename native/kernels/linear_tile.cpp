@@ -19,10 +19,32 @@ namespace {
 // Every function here fills output [tokens, rows] from input [tokens, width], weight [rows, width].
 
 #ifdef REX_HAS_AVX2_KERNEL
-// Past this the input outgrows the cache, and the BLAS, which blocks for that, is as fast.
-constexpr int64_t kMostFusedTokens = 256;
+// From here on, it pays to turn the weights on their side first.
+constexpr int64_t kLeastPanelTokens = 56;
+// Past this the input outgrows the cache, and is taken a block at a time.
+constexpr int64_t kMostBlockTokens = 258;
 // Less work than this is not worth waking another thread for.
 constexpr int64_t kProductsPerThread = 1 << 17;
+
+// Each thread takes a share of what is left, in whole units. Fetching runs on the same cores, and
+// an even split would have every thread wait for the one that it interrupted.
+template <typename Work>
+void shareOut(int64_t count, int64_t unit, Work work) {
+  const int64_t shares = 2 * at::get_num_threads();
+  std::atomic<int64_t> taken = 0;
+  at::parallel_for(0, count, unit, [&](int64_t, int64_t) {
+    for (;;) {
+      const int64_t share = unit * std::max<int64_t>(1, (count - taken) / unit / shares);
+      const int64_t begin = taken.fetch_add(share);
+      if (begin >= count) return;
+      work(begin, std::min(begin + share, count));
+    }
+  });
+}
+
+int64_t rowsPerUnit(const at::Tensor& input) {
+  return 16 * at::divup(kProductsPerThread, 16 * input.numel());
+}
 
 void multiplyBlocks(const at::Tensor& output, const at::Tensor& input, const at::Tensor& weight,
                     int format) {
@@ -38,17 +60,25 @@ void multiplyBlocks(const at::Tensor& output, const at::Tensor& input, const at:
                            .outputStride = output.stride(0)};
   at::parallel_for(0, matmul.tokens, kProductsPerThread / matmul.width + 1,
                    [&](int64_t begin, int64_t end) { roundInputAvx2(matmul, begin, end); });
-  // Each thread takes a share of the rows that are left, so a slow one does not hold the others up.
-  const int64_t rows = weight.size(0);
-  const int64_t least = std::max<int64_t>(kProductsPerThread / input.numel(), 16);
-  const int64_t shares = 2 * at::get_num_threads();
-  std::atomic<int64_t> taken = 0;
-  at::parallel_for(0, rows, least, [&](int64_t, int64_t) {
-    for (;;) {
-      const int64_t count = std::max(least, (rows - taken) / shares);
-      const int64_t begin = taken.fetch_add(count);
-      if (begin >= rows) return;
-      blockMatmulAvx2(matmul, begin, std::min(begin + count, rows));
+  shareOut(weight.size(0), rowsPerUnit(input),
+           [&](int64_t begin, int64_t end) { blockMatmulAvx2(matmul, begin, end); });
+}
+
+void multiplyInPanels(const Matmul& matmul, int64_t rows) {
+  const int64_t blocks = at::divup(matmul.tokens, kMostBlockTokens);
+  const int64_t blockTokens = at::divup(matmul.tokens, blocks);
+  const int64_t panels = at::divup(rows, kPanelRows);
+  shareOut(blocks * panels, 1, [&](int64_t begin, int64_t end) {
+    for (int64_t block = begin / panels; block * panels < end; ++block) {
+      const int64_t token = block * blockTokens;
+      Matmul part = matmul;
+      part.input += token * matmul.width;
+      part.output += token * matmul.outputStride;
+      part.tokens = std::min(blockTokens, matmul.tokens - token);
+      const auto rowOf = [&](int64_t task) {
+        return std::clamp((task - block * panels) * kPanelRows, int64_t{0}, rows);
+      };
+      panelMatmulAvx2(part, rowOf(begin), rowOf(end));
     }
   });
 }
@@ -72,7 +102,9 @@ bool tryFused(const at::Tensor& output, const at::Tensor& input, const at::Tenso
   }
 
   const std::optional<WeightFormat> format = floatFormatOf(weight);
-  if (!format || input.size(0) > kMostFusedTokens) return false;
+  // MKL uses AVX-512 on Intel's processors only, and there it is the faster for many tokens.
+  static const bool isBlasFaster = __builtin_cpu_is("intel") && __builtin_cpu_supports("avx512f");
+  if (!format || (isBlasFaster && input.size(0) > kMostBlockTokens)) return false;
   const Matmul matmul{.input = input.const_data_ptr<float>(),
                       .weights = weight.const_data_ptr(),
                       .output = output.data_ptr<float>(),
@@ -80,8 +112,12 @@ bool tryFused(const at::Tensor& output, const at::Tensor& input, const at::Tenso
                       .tokens = input.size(0),
                       .width = input.size(1),
                       .outputStride = output.stride(0)};
-  at::parallel_for(0, weight.size(0), kProductsPerThread / input.numel() + 1,
-                   [&](int64_t begin, int64_t end) { fusedMatmulAvx2(matmul, begin, end); });
+  if (matmul.tokens >= kLeastPanelTokens) {
+    multiplyInPanels(matmul, weight.size(0));
+    return true;
+  }
+  shareOut(weight.size(0), rowsPerUnit(input),
+           [&](int64_t begin, int64_t end) { fusedMatmulAvx2(matmul, begin, end); });
   return true;
 }
 #else

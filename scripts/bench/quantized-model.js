@@ -75,7 +75,8 @@ function writeModel(path, format) {
       id < 3 ? 3 : id < 259 ? 6 : 1,
     ),
   };
-  return writeFile(path, encodeGguf(metadata, tensorsOf(format)));
+  // Or the kernel would be writing it out during the measurement.
+  return writeFile(path, encodeGguf(metadata, tensorsOf(format)), { flush: true });
 }
 
 const [name = '', path = ''] = process.argv.slice(2);
