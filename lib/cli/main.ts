@@ -63,6 +63,8 @@ export async function main(command?: string): Promise<void> {
   // neither gains Rex any speed.
   setFlagsFromString('--semi-space-growth-factor=1');
   setFlagsFromString('--liftoff-only');
+  // And it would let garbage grow to three times what is live, which in a long run is hundreds.
+  setFlagsFromString('--heap-growing-percent=25');
 
   const signal = interruption();
   const program = new Command('rex')

@@ -58,6 +58,13 @@ class TensorAllocator final : public c10::Allocator {
       spareBytes_ -= sizes_[data];
       return data;
     }
+    // One that is a little too small has been outgrown, as by a KV cache, and will not be asked
+    // for.
+    std::erase_if(spares_, [&](void* data) {
+      const bool isOutgrown = sizes_[data] < size && sizes_[data] > size / 2;
+      if (isOutgrown) unmapSpare(data);
+      return isOutgrown;
+    });
     void* data = mapPages(size);
     TORCH_CHECK(data, "out of memory: the system refused a tensor of ", size, " bytes");
     sizes_[data] = size;
@@ -76,11 +83,13 @@ class TensorAllocator final : public c10::Allocator {
   }
 
   void trimSpares(size_t mostBytes) {
-    for (; spareBytes_ > mostBytes; spares_.pop_front()) {
-      const size_t size = sizes_.extract(spares_.front()).mapped();
-      unmapPages(spares_.front(), size);
-      spareBytes_ -= size;
-    }
+    for (; spareBytes_ > mostBytes; spares_.pop_front()) unmapSpare(spares_.front());
+  }
+
+  void unmapSpare(void* data) {
+    const size_t size = sizes_.extract(data).mapped();
+    unmapPages(data, size);
+    spareBytes_ -= size;
   }
 
   std::mutex mutex_;
