@@ -21,13 +21,23 @@ function(add_node_library name)
   target_link_libraries(${name} PRIVATE ${CMAKE_JS_LIB})
   target_compile_definitions(${name} PRIVATE
     NAPI_VERSION=8 NODE_ADDON_API_CPP_EXCEPTIONS NODE_ADDON_API_CPP_EXCEPTIONS_ALL
-    NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS NOMINMAX)
+    NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS NOMINMAX WIN32_LEAN_AND_MEAN)
   if(MSVC)
-    target_compile_options(${name} PRIVATE /W3 /EHsc $<$<BOOL:${REX_WARNINGS_AS_ERRORS}>:/WX>)
+    target_compile_options(${name} PRIVATE /W3 /EHsc /bigobj /utf-8 $<$<BOOL:${REX_WARNINGS_AS_ERRORS}>:/WX>)
   else()
     target_compile_options(${name} PRIVATE
       -Wall -Wextra -Wpedantic $<$<BOOL:${REX_WARNINGS_AS_ERRORS}>:-Werror>)
+    target_link_options(${name} PRIVATE $<IF:$<PLATFORM_ID:Darwin>,LINKER:-x,-s>)
   endif()
+  # Error messages name source files, and must not name the folders of the machine that built them.
+  foreach(folder "${CMAKE_SOURCE_DIR}" "${CMAKE_BINARY_DIR}" "${LIBTORCH_ROOT}" ${CMAKE_JS_INC})
+    if(MSVC)
+      file(TO_NATIVE_PATH "${folder}" folder)
+      target_compile_options(${name} PRIVATE "/d1trimfile:${folder}")
+    else()
+      target_compile_options(${name} PRIVATE "-ffile-prefix-map=${folder}=.")
+    endif()
+  endforeach()
 endfunction()
 
 add_node_library(rex native/loader/loader.cpp)
@@ -43,6 +53,9 @@ add_node_library(rex-engine
   native/blocks/decode_on_cpu.cpp
   native/blocks/decode_with_aten.cpp
   native/blocks/packed.cpp
+  native/device/device_pool.cpp
+  native/device/devices.cpp
+  native/device/page_lock.cpp
   native/engine/dtype.cpp
   native/engine/frame.cpp
   native/engine/host_pool.cpp
@@ -50,15 +63,18 @@ add_node_library(rex-engine
   native/engine/job_thread.cpp
   native/engine/operators.cpp
   native/engine/pages.cpp
+  native/engine/pool.cpp
   native/engine/tensor_allocator.cpp
   native/kernels/linear_tile.cpp
-  native/kernels/meta_stand_ins.cpp
   native/kernels/numbers.cpp
   native/kernels/recur.cpp
-  native/kernels/rows.cpp)
+  native/kernels/rows.cpp
+  native/kernels/sampling.cpp)
+# Most of a file's time goes on libtorch's headers, so files are compiled a dozen at a time.
+set_target_properties(rex-engine PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 12)
 target_include_directories(rex-engine SYSTEM PRIVATE "${LIBTORCH_ROOT}/include")
 target_link_directories(rex-engine PRIVATE "${LIBTORCH_ROOT}/lib")
-target_link_libraries(rex-engine PRIVATE torch_cpu c10)
+target_link_libraries(rex-engine PRIVATE torch_cpu c10 ${CMAKE_DL_LIBS})
 
 if(CMAKE_SYSTEM_NAME STREQUAL "Linux")
   # libtorch keeps pointers into this library, so it must stay when a worker thread that loaded it ends.

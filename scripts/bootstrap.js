@@ -3,43 +3,22 @@
 //   node scripts/bootstrap.js --tests        also the servers and reference results that tests need
 //   node scripts/bootstrap.js --tests-only   those alone, which can be made beside the rest
 // @ts-check
-import { spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import {
   existsSync,
   readdirSync,
   readFileSync,
-  realpathSync,
   rmSync,
   statSync,
   writeFileSync,
 } from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { join, resolve } from 'node:path';
 
-const IS_WINDOWS = process.platform === 'win32';
-const PYTHON = join('.venv', IS_WINDOWS ? 'Scripts' : 'bin', 'python');
+import { IS_WINDOWS, node, npm, PYTHON, REX, run } from './programs.js';
+
 const REFERENCES = join('test', 'references');
 const PEERS = join('test', 'peers');
-
-/**
- * Its output goes to standard error, leaving standard output to whatever runs next.
- * @param {string[]} command
- * @param {import('node:child_process').SpawnSyncOptions} [options]
- */
-function succeeds([program = '', ...args], options = {}) {
-  return spawnSync(program, args, { stdio: ['ignore', 2, 2], ...options }).status === 0;
-}
-
-/**
- * @param {string[]} command
- * @param {import('node:child_process').SpawnSyncOptions} [options]
- */
-function run(command, options) {
-  if (succeeds(command, options)) return;
-  console.error(`Set-up stopped: \`${command.join(' ')}\` failed or is not installed.`);
-  process.exit(1);
-}
+const STAND_IN = join('test', 'engine', 'stand-in');
 
 /**
  * Makes `folder` anew, unless it was last made, to the end, from the same `inputs`.
@@ -79,21 +58,13 @@ function arePackagesInstalled() {
   return statSync(record).mtimeMs + 5000 >= statSync('package-lock.json').mtimeMs;
 }
 
-function installPackages() {
-  // node-gyp downloads Node's headers unless it is shown those that came with Node.
-  const prefix = dirname(dirname(realpathSync(process.execPath)));
-  const hasHeaders = existsSync(join(prefix, 'include', 'node', 'node_api.h'));
-  const env = { ...(hasHeaders && { npm_config_nodedir: prefix }), JOBS: 'max', ...process.env };
-  run(['npm', 'ci', '--include=dev', '--no-audit', '--no-fund'], { env, shell: IS_WINDOWS });
-}
-
 function installPython() {
   run([IS_WINDOWS ? 'python' : 'python3', '-m', 'venv', '.venv']);
-  const pip = [PYTHON, '-m', 'pip', 'install', '--quiet', '--disable-pip-version-check'];
+  const pip = [PYTHON, '-m', 'pip', 'install', '--quiet', '--disable-pip-version-check', '--no-compile'];
   if (process.platform === 'linux') {
     // Unless it is asked for by name, Linux gets the CUDA build, of several gigabytes.
     const cpuTorch = [...pip, '--no-deps', 'torch==2.13.0+cpu'];
-    if (!succeeds(cpuTorch, { stdio: 'ignore' })) {
+    if (run(cpuTorch, { stdio: 'ignore', mayFail: true }).status !== 0) {
       run([...cpuTorch, '--index-url', 'https://download.pytorch.org/whl/cpu']);
     }
   }
@@ -113,22 +84,32 @@ function installPeers() {
   };
   const platform = `${process.platform}-${process.arch}`;
   const build = `@node-llama-cpp/${new Map(Object.entries(builds)).get(platform) ?? platform}@3.21.1`;
-  const flags = ['--no-save', '--omit=optional', '--ignore-scripts', '--no-audit', '--no-fund'];
-  run(['npm', 'install', ...flags, build], { cwd: PEERS, shell: IS_WINDOWS });
+  const flags = ['--no-save', '--omit=optional', '--ignore-scripts'];
+  npm(['install', ...flags, build], { cwd: PEERS });
 }
 
-process.chdir(resolve(fileURLToPath(import.meta.url), '..', '..'));
+/** @param {string} folder */
+function buildStandInDevices(folder) {
+  const [python = ''] = readdirSync(join('.venv', 'lib'));
+  const torch = resolve('.venv', 'lib', python, 'site-packages', 'torch');
+  run(['cmake', '--log-level=warning', '-S', STAND_IN, '-B', folder, `-DLIBTORCH_ROOT=${torch}`]);
+  run(['cmake', '--build', folder, '--parallel', '2']);
+}
 
 const [mode] = process.argv.slice(2);
 if (mode !== '--tests-only') {
-  if (!arePackagesInstalled()) installPackages();
+  if (!arePackagesInstalled()) npm(['ci', '--include=dev']);
   remake('dist', ['package-lock.json', 'tsconfig.json', ...filesIn('lib', /\.ts$/)], () => {
-    run([process.execPath, join('node_modules', 'typescript', 'bin', 'tsc')]);
+    node([join('node_modules', 'typescript', 'bin', 'tsc'), '--noCheck']);
   });
-  run([process.execPath, join('bin', 'rex.js'), 'setup']);
+  node([REX, 'setup']);
 }
 if (mode !== undefined) {
   remake('.venv', filesIn(REFERENCES, /\.txt$/), installPython);
   remake(join(PEERS, 'node_modules'), [join(PEERS, 'package-lock.json')], installPeers);
+  if (process.platform === 'linux') {
+    const folder = join('.cache', 'stand-in');
+    remake(folder, filesIn(STAND_IN, /./), () => buildStandInDevices(folder));
+  }
   run([PYTHON, join(REFERENCES, 'make.py'), join('.cache', 'references')]);
 }

@@ -39,7 +39,7 @@ function costOf({ info, loaded }: Runtime, unit: SessionOptions['unit']): string
     usual === most
       ? `${usual} to fetch per ${each}`
       : `about ${usual} to fetch per ${each} and up to ${most} for a long input`;
-  return `Model ${formatSize(info.modelBytes)}, budget ${formatSize(info.budgetBytes)}${disk}, ${traffic}.`;
+  return `Model ${formatSize(info.modelBytes)}, budget ${formatSize(info.budgetBytes)}${disk}, ${traffic}.${info.device === 'cpu' ? '' : ` Computing on ${info.device}.`}`;
 }
 
 function summaryOf(metrics: Metrics, tokens: number | undefined): string {

@@ -81,6 +81,7 @@ const SCHEMA = objectOf({
   }),
   cache: objectOf({
     maxMemoryCacheBytes: SIZE,
+    maxDeviceCacheBytes: SIZE,
     maxLocalFractionOfModel: {
       type: 'number',
       exclusiveMinimum: 0,
@@ -113,7 +114,7 @@ const SCHEMA = objectOf({
   }),
   device: {
     type: 'string',
-    pattern: '^(auto|cpu|cuda(:\\d+)?)$',
+    pattern: '^(auto|cpu|cuda(:\\d{1,2})?)$',
     description: 'auto, cpu, cuda or cuda:N',
   },
   draft: {
@@ -167,6 +168,7 @@ function defaults(): Settings {
     },
     cache: {
       maxMemoryCacheBytes: Math.floor(freeBytes / 2),
+      maxDeviceCacheBytes: undefined,
       maxLocalFractionOfModel: 0.4,
       policy: 'optimal',
       diskDir: undefined,

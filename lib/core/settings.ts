@@ -41,7 +41,9 @@ export interface Settings<Bytes = number> {
   cache: {
     /** The most weight bytes ever in memory. By default, half the free memory. */
     maxMemoryCacheBytes: Bytes;
-    /** The largest share of the model ever in memory: 0.4 by default; 1 lifts the cap. */
+    /** The most weight bytes ever on the GPU. By default, half of its free memory. */
+    maxDeviceCacheBytes: Bytes | undefined;
+    /** The largest share of the model ever in memory, on the GPU and on disk: 0.4 by default; 1 lifts the cap. */
     maxLocalFractionOfModel: number;
     policy: 'optimal' | 'lru' | 'lfu' | 'weighted_utility';
     /** A folder for weights that do not fit in memory. Setting this or the next turns it on. */

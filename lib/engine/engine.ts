@@ -1,7 +1,7 @@
-import { defined, messageOf, RexError } from '../core/errors.js';
+import { codeOf, defined, messageOf, RexError } from '../core/errors.js';
 import { GiB } from '../core/sizes.js';
 import { bytesOf, type Tensor, tensorOver } from '../core/tensor.js';
-import type { Addon, ExecutorOptions, FrameMemory, Job, NativeExecutor } from './native.js';
+import type { Addon, ExecutorOptions, FrameMemory, Job, NativeExecutor, Transfer } from './native.js';
 
 // Node 20 has no buffer of 4 GiB or more, so a large pool is seen as several.
 const SEGMENT_BYTES = GiB;
@@ -19,7 +19,12 @@ function countJobs(executor: NativeExecutor, change: number): void {
 }
 
 function engineError(what: string, cause: unknown): RexError {
-  return new RexError('REX_ENGINE', `${what}: ${messageOf(cause)}`, { cause });
+  const reason =
+    codeOf(cause) === 'OUT_OF_DEVICE_MEMORY'
+      ? 'the GPU is out of memory. Lower --device-budget (cache.maxDeviceCacheBytes), which leaves ' +
+        'more for the KV cache and activations, or lower scheduler.maxActivationBytes.'
+      : messageOf(cause);
+  return new RexError('REX_ENGINE', `${what}: ${reason}`, { cause });
 }
 
 /** One sequence's values: its activations during a pass, and its KV cache between passes. */
@@ -85,6 +90,15 @@ export class Engine implements Disposable {
       position += count;
     }
     return parts;
+  }
+
+  get isPageLocked(): boolean {
+    return this.#executor.isPageLocked;
+  }
+
+  async transfer(transfer: Transfer): Promise<void> {
+    using frame = this.createFrame();
+    await frame.run({ begin: 0, end: 0, transfers: [transfer], inputs: [], views: [], outputs: [] });
   }
 
   createFrame(): Frame {

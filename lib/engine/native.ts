@@ -14,7 +14,12 @@ export interface ViewOperand {
   readonly kind: 'view';
   readonly index: number;
   readonly dtype?: Dtype;
+  /** The operator takes it from whichever pool it is in, and uploads only what it needs. */
+  readonly staysPut?: boolean;
 }
+
+/** The offset of the device's pool. A view of the host's is uploaded each time that it is used. */
+export const DEVICE_POOL = 2 ** 48;
 
 /** The pool's scratch area, as a tensor of bytes. */
 export const SCRATCH = { kind: 'scratch' } as const;
@@ -47,10 +52,18 @@ export interface NativeTensor {
   readonly bytes: Uint8Array;
 }
 
-/** Sets `inputs`, runs the calls from `begin` up to `end`, then reads `outputs`. */
+/** Bytes of the host's pool that are to have a lasting home in the device's. */
+export interface Transfer {
+  readonly from: number;
+  readonly to: number;
+  readonly bytes: number;
+}
+
+/** Makes `transfers`, sets `inputs`, runs the calls from `begin` up to `end`, then reads `outputs`. */
 export interface Job<Input = NativeTensor> {
   readonly begin: number;
   readonly end: number;
+  readonly transfers?: readonly Transfer[];
   readonly inputs: readonly (readonly [register: number, value: Input | number | null])[];
   /** The views of the first call, then those of the second, and so on. */
   readonly views: readonly PoolView[];
@@ -67,17 +80,29 @@ export interface JobResult extends FrameMemory {
   readonly outputs: readonly { dtype: Dtype; shape: number[]; buffer: ArrayBuffer }[];
 }
 
+/** The device's pool is [ scratch | uploads | homes ]. */
+export interface DeviceOptions {
+  readonly name: string;
+  readonly poolBytes: number;
+  /** At least twice what any one call uploads. */
+  readonly uploadBytes: number;
+  /** The library through which the host's pool is page-locked. */
+  readonly cudaRuntime?: string | undefined;
+}
+
 export interface ExecutorOptions {
-  readonly device: string;
+  /** Without one, the CPU computes. */
+  readonly device?: DeviceOptions | undefined;
   readonly program: Program;
   readonly poolBytes: number;
-  /** The scratch area is the start of the pool. */
+  /** The scratch area is the start of the device's pool if there is one, else of the host's. */
   readonly scratchBytes: number;
   /** What computes with blocks on the CPU: `auto`, `portable` or `aten`. */
   readonly quantizedKernels?: string | undefined;
 }
 
 export interface NativeExecutor {
+  readonly isPageLocked: boolean;
   /** The pool's own memory, not a copy. */
   poolBuffer(offset: number, length: number): ArrayBuffer;
   createFrame(): number;
@@ -92,4 +117,7 @@ export interface NativeExecutor {
 /** The engine library, which needs libtorch. */
 export interface Addon {
   readonly Executor: new (options: ExecutorOptions) => NativeExecutor;
+  /** Throws libtorch's own reason if the device cannot be used. */
+  readonly freeBytes: (device: string) => number;
+  readonly hasKernel: (operator: string, device: string) => boolean;
 }

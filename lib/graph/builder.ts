@@ -179,7 +179,7 @@ export class GraphBuilder {
   }
 
   /** The `count` largest along the last dimension, and their indices. */
-  topk(input: Value, count: number): [values: Value, indices: Value] {
+  topk(input: Value, count: Value | number): [values: Value, indices: Value] {
     const results: [Value, Value] = [this.newValue(), this.newValue()];
     this.push({ op: 'aten::topk', args: [input, count], named: {}, results });
     return results;

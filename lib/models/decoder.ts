@@ -12,6 +12,7 @@ import {
   type VisibleKeys,
 } from './attention.js';
 import { arange, type Norm, softCapped } from './blocks.js';
+import { chooseTokens } from './choosing.js';
 import type { Model, ModelSource } from './model.js';
 import { type Rope, rotary } from './rope.js';
 
@@ -171,10 +172,11 @@ export function defineDecoder({ config, dtype, hasTensor }: ModelSource, d: Deco
   // A pass that only fills the KV cache stops at `hidden`, and never fetches the output table.
   const wanted = g.slice(x, 1, g.input('first_logit'));
   const hidden = d.norm(g, wanted, names.prefix + names.finalNorm, d.width);
-  const logits = g.to(g.linear(hidden, g.weight(outputTable, tableShape)), 'float32');
+  const scores = g.to(g.linear(hidden, g.weight(outputTable, tableShape)), 'float32');
+  const logits = softCapped(g, scores, d.logitCap);
 
   return {
-    graph: g.finish({ hidden, logits: softCapped(g, logits, d.logitCap) }),
+    graph: g.finish({ hidden, logits, ...chooseTokens(g, logits) }),
     contextLength: d.contextLength,
     vocabularySize: d.vocabulary,
     cacheExpiresAt: d.layers.find(({ attention }) => attention.rope?.long)?.attention.rope?.long

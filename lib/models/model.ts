@@ -25,7 +25,7 @@ export interface Model {
  * Takes `input_ids` [batch, tokens], `attention_mask` [batch, past + tokens], and three integers:
  * `past_length`; `expected_length`, that of the whole input if this is only a part; and
  * `first_logit`, the first of the tokens whose results are wanted. Gives `hidden`, and from it
- * `logits`. The KV cache keeps every token, so a smaller `past_length` goes back to any of them.
+ * `logits`, and from those what choosing.ts has. The KV cache keeps every token, so a smaller `past_length` goes back to any of them.
  */
 export interface DecoderArchitecture {
   readonly kind: 'decoder';

@@ -43,20 +43,25 @@ function blocksOf({ mixture, index }: Expert, home: number | undefined): Block[]
 }
 
 export class ExpertPlanner {
-  readonly #cache: Cache<Expert>;
-  #inUse: Expert[] = [];
+  /** The fastest first. */
+  readonly #caches: Cache<Expert>[];
+  /** Of the experts in use that have a home. */
+  readonly #holders = new Map<Expert, Cache<Expert>>();
   readonly #expertsOf = memoised((mixture: Mixture): Expert[] => {
     const bytes = roomFor(tilesOfExpert(mixture));
     return Array.from({ length: mixture.count }, (_, index) => ({ bytes, mixture, index }));
   });
 
-  constructor({ expertCache, mixtures }: Plan, settings: Settings['cache'], loader: TileLoader) {
+  constructor({ expertCaches, mixtures }: Plan, settings: Settings['cache'], loader: TileLoader) {
     const usesPerPass = sum(mixtures, ({ perToken }) => perToken);
-    this.#cache = new Cache({ ...expertCache, usesPerPass }, settings, (home, expert) => {
+    const forget = (home: number, expert: Expert): void => {
       for (const block of blocksOf(expert, home).flat()) {
         loader.forget(defined(block.home), defined(block.tiles[0]));
       }
-    });
+    };
+    this.#caches = expertCaches
+      .filter(({ start, end }) => end > start)
+      .map((region) => new Cache({ ...region, usesPerPass }, settings, forget));
   }
 
   /**
@@ -64,18 +69,30 @@ export class ExpertPlanner {
    * gets no home has its blocks streamed.
    */
   visitsFor(mixture: Mixture, choices: readonly number[]): Visit[] {
-    const cache = this.#cache;
-    for (const expert of this.#inUse) cache.release(expert);
+    for (const [expert, cache] of this.#holders) cache.release(expert);
+    this.#holders.clear();
+    const isAtHand = (expert: Expert): number => Number(this.#caches.some((cache) => cache.has(expert)));
     const experts = this.#expertsOf(mixture);
     const placesOf = groupBy(choices.keys(), (place) => defined(experts[defined(choices[place])]));
     // Those at hand go first: none is then evicted for a newcomer, and they compute while it comes.
     // The rest go in the order in which they are stored, so that neighbours share a request.
-    this.#inUse = [...placesOf.keys()].sort(
-      (a, b) => Number(cache.has(b)) - Number(cache.has(a)) || a.index - b.index,
-    );
-    return this.#inUse.map((expert) => {
-      const places = defined(placesOf.get(expert));
-      return { places, blocks: blocksOf(expert, cache.acquire(expert, places.length)) };
-    });
+    return [...placesOf]
+      .sort(([a], [b]) => isAtHand(b) - isAtHand(a) || a.index - b.index)
+      .map(([expert, places]) => ({
+        places,
+        blocks: blocksOf(expert, this.#homeFor(expert, places.length)),
+      }));
+  }
+
+  /** One that is in a cache stays there, since to move up it would have to be fetched again. */
+  #homeFor(expert: Expert, uses: number): number | undefined {
+    const holder = this.#caches.find((cache) => cache.has(expert));
+    for (const cache of holder ? [holder] : this.#caches) {
+      const home = cache.acquire(expert, uses);
+      if (home === undefined) continue;
+      this.#holders.set(expert, cache);
+      return home;
+    }
+    return undefined;
   }
 }

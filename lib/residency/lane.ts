@@ -12,7 +12,7 @@ import { aligned, type Tile } from './tiles.js';
 /** Tiles that are to lie back to back in the pool. */
 export interface Block {
   readonly tiles: readonly Tile[];
-  /** Their lasting place, if they are pinned. */
+  /** Their lasting place, if they are pinned. A block with a home on the device has one tile. */
   home?: number | undefined;
 }
 
@@ -89,15 +89,20 @@ export class Lane {
   #findHomes({ blocks }: Lease): Tile[] {
     return blocks.flatMap((block) => {
       const [tile] = block.tiles;
+      if (block.home !== undefined) return [];
       return tile && (block.home = this.cache?.acquire(tile)) !== undefined ? [tile] : [];
     });
+  }
+
+  #needsRoom({ home }: Block): boolean {
+    return home === undefined || this.loader.mustCross(home);
   }
 
   #admit(): void {
     for (let lease; (lease = this.#waiting[0]); this.#waiting.shift()) {
       if (this.cache) lease.cached ??= this.#findHomes(lease);
       const room = sum(lease.blocks, (block) =>
-        block.home === undefined ? aligned(bytesOf(block)) : 0,
+        this.#needsRoom(block) ? aligned(bytesOf(block)) : 0,
       );
       if (room > 0 && !(lease.span = this.ring.allocate(room))) return;
       this.#load(lease);
@@ -112,11 +117,12 @@ export class Lane {
       const isPinned = block.home !== undefined;
       let place = block.home ?? free;
       lease.places.push(place);
-      if (!isPinned) free += aligned(bytesOf(block));
+      const via = this.#needsRoom(block) ? free : undefined;
+      if (via !== undefined) free += aligned(bytesOf(block));
       for (const tile of block.tiles.filter(({ bytes }) => bytes > 0)) {
         if (isPinned && loader.has(place)) lease.hitBytes += tile.bytes;
         const load = isPinned
-          ? loader.loadOnce(tile, place, priority)
+          ? loader.loadOnce(tile, place, priority, via)
           : loader.load(tile, place, priority);
         if (load) loads.push(load);
         place += tile.bytes;

@@ -1,5 +1,6 @@
 // Divides the budget. The pool is [ scratch | on demand | window | pinned | experts ]; the chunks of
-// a converted model are checked and decoded in a staging area beside it.
+// a converted model are checked and decoded in a staging area beside it. A device has a pool of its own,
+// [ scratch | uploads | pinned | experts ], and then the host's has no scratch area.
 import { workbenchBytes } from '../codecs/workbench.js';
 import { clamp, largest, sum } from '../core/numbers.js';
 import { KiB, MiB } from '../core/sizes.js';
@@ -23,7 +24,19 @@ export interface Layout {
   readonly windowBytes: number;
   readonly chunkSlots: number;
   readonly stagingBytes: number;
+  readonly device?: DeviceLayout;
 }
+
+interface DeviceLayout {
+  readonly scratchBytes: number;
+  /** Tiles whose home is not on the device pass through here. */
+  readonly uploadBytes: number;
+  /** Beside the pool: what ATen's operators allocate while they decode quantized weights. */
+  readonly decodingBytes: number;
+}
+
+/** Where the operators run. */
+export type Place = 'host' | 'device';
 
 export interface Wishes {
   /** The user's choice, if there is one; the budget still comes first. */
@@ -35,7 +48,9 @@ const MOST_TILE_BYTES = 4 * MiB;
 // With nothing to stream, fewer tiles mean fewer times that the threads wait for each other.
 const MOST_RESIDENT_TILE_BYTES = 32 * MiB;
 const MOST_LOOKUP_BYTES = MiB;
-const MOST_DECODED_BYTES = MiB;
+// What fits in a processor's cache, and what makes a GPU's kernel worth its launch.
+const MOST_DECODED_BYTES = { host: MiB, device: 16 * MiB };
+const DECODING_BYTES_PER_SCRATCH_BYTE = 5;
 // Below this, a request costs more than its bytes do, even on loopback.
 const EFFICIENT_TILE_BYTES = 256 * KiB;
 // Every byte of the window is a byte that is not pinned, and so is fetched on every pass.
@@ -44,25 +59,30 @@ const COMFORTABLE_WINDOW_BYTES = 8 * MiB;
 // 4 Gbit/s for a quarter of a second.
 const MOST_WINDOW_BYTES = 128 * MiB;
 
-export function overheadOf({
-  scratchBytes,
-  onDemandBytes,
-  windowBytes,
-  stagingBytes,
-}: Layout): number {
-  return scratchBytes + onDemandBytes + windowBytes + stagingBytes;
+export function deviceOverheadOf({ device }: Layout): number {
+  return device ? device.scratchBytes + device.uploadBytes + device.decodingBytes : 0;
+}
+
+/** Where the host's pool has room for weights that stay. */
+export function homesStartOf({ scratchBytes, onDemandBytes, windowBytes }: Layout): number {
+  return scratchBytes + onDemandBytes + windowBytes;
+}
+
+/** All the working areas, wherever they are. */
+export function overheadOf(layout: Layout): number {
+  return homesStartOf(layout) + layout.stagingBytes + deviceOverheadOf(layout);
 }
 
 function convertedBytes({ tensor, dtype }: BoundWeight): number {
   return tensor.dtype === dtype ? 0 : aligned(byteSize(dtype, tensor.shape));
 }
 
-function scratchFor({ tensor, dtype, widensItself }: TiledOperation, tileBytes: number): number {
+function scratchFor({ tensor, dtype, widensItself }: TiledOperation, tileBytes: number, place: Place): number {
   const wanted = widensItself && dtype !== 'float64' ? 'float32' : dtype;
   const tile = Math.min(tileBytes, tensor.bytes);
   if (widensItself && isBlockDtype(tensor.dtype)) {
     // A whole tile would grow up to twelvefold, so it is decoded a part at a time.
-    return aligned(clamp(tile, byteSize(wanted, tensor.shape.slice(1)), MOST_DECODED_BYTES));
+    return aligned(clamp(tile, byteSize(wanted, tensor.shape.slice(1)), MOST_DECODED_BYTES[place]));
   }
   const growth = byteSize(wanted, []) / byteSize(tensor.dtype, []);
   const block = widensItself ? clamp(tile, rowBytes(tensor), MOST_TILE_BYTES) : tile;
@@ -85,6 +105,10 @@ class Readings {
 
   get largestGroup(): number {
     return largest(this.groups, (group) => roomFor(group.map(({ tensor }) => tensor)));
+  }
+
+  get hasBlocks(): boolean {
+    return [...this.tiled, ...this.groups.flat()].some(({ tensor }) => isBlockDtype(tensor.dtype));
   }
 
   /** The room that they would all take, lookups aside. */
@@ -112,6 +136,7 @@ export class LayoutChooser {
   constructor(
     operations: readonly Operation[],
     private readonly chunking: Chunking | undefined,
+    private readonly place: Place,
   ) {
     const mixtures = (this.#mixtures = operations.filter(
       (operation) => operation.kind === 'routed',
@@ -199,7 +224,9 @@ export class LayoutChooser {
     const least = this.smallest().tileBytes;
     const most = this.#mixtures.length > 0 ? MOST_TILE_BYTES : MOST_RESIDENT_TILE_BYTES;
     for (let tileBytes = Math.max(most, least); tileBytes >= least; tileBytes /= 2) {
-      const layout = { ...this.#with(tileBytes, Math.min(4, mostRequests)), windowBytes: 0 };
+      const base = this.#with(tileBytes, Math.min(4, mostRequests));
+      // Tiles reach their homes on a device by way of the window.
+      const layout = base.device ? base : { ...base, windowBytes: 0 };
       const sharedBytes = this.#shared.room(tileBytes);
       if (overheadOf(layout) + sharedBytes <= budget) return layout;
       if (sharedBytes > budget) break;
@@ -241,16 +268,24 @@ export class LayoutChooser {
     );
     // In either lane, one tile to compute with while the next arrives.
     const expertBytes = 2 * aligned(largest(this.#routed.tiled, tileOf));
-    return {
+    const scratchBytes = Math.max(
+      largest(this.#all.tiled, (operation) => scratchFor(operation, tileBytes, this.place)),
+      largest(this.#all.groups, (group) => sum(group, convertedBytes)),
+    );
+    const layout = {
       tileBytes,
-      scratchBytes: Math.max(
-        largest(this.#all.tiled, (operation) => scratchFor(operation, tileBytes)),
-        largest(this.#all.groups, (group) => sum(group, convertedBytes)),
-      ),
+      scratchBytes,
       onDemandBytes: Math.max(lookupBytes, expertBytes, this.#routed.largestGroup),
       windowBytes: Math.max(2 * tileBytes, this.#shared.largestGroup),
       ...this.#staging(slots),
     };
+    if (this.place === 'host') return layout;
+    const device = {
+      scratchBytes,
+      uploadBytes: 2 * Math.max(aligned(tileBytes), this.#all.largestGroup),
+      decodingBytes: this.#all.hasBlocks ? DECODING_BYTES_PER_SCRATCH_BYTE * scratchBytes : 0,
+    };
+    return { ...layout, scratchBytes: 0, device };
   }
 
   #staging(slots: number): Pick<Layout, 'chunkSlots' | 'stagingBytes'> {

@@ -1,4 +1,5 @@
 import type { Engine } from '../engine/engine.js';
+import { DEVICE_POOL, type Transfer } from '../engine/native.js';
 import type { DiskCache } from './disk-cache.js';
 import type { Fetcher, Priority } from './fetcher.js';
 import type { Tile } from './tiles.js';
@@ -12,6 +13,7 @@ export class TileLoader {
   #pinnedBytes = 0;
   /** By place in the pool. */
   readonly #pinned = new Map<number, Promise<void> | 'loaded'>();
+  readonly #crossings = new Set<Promise<void>>();
 
   constructor(
     private readonly engine: Engine,
@@ -44,16 +46,27 @@ export class TileLoader {
     return home !== undefined && this.#pinned.get(home) === 'loaded';
   }
 
+  /** Whether it can only be reached by way of some other place in the host's pool. */
+  mustCross(home: number): boolean {
+    return home >= DEVICE_POOL && !this.has(home);
+  }
+
+  /** Resolves when no tile is on its way to the device. */
+  async settle(): Promise<void> {
+    await Promise.allSettled(this.#crossings);
+  }
+
   /** Its home is about to be another tile's. */
   forget(home: number, tile: Tile): void {
     if (this.#pinned.delete(home)) this.#pinnedBytes -= tile.bytes;
   }
 
   /** Loads a pinned tile the first time only. Gives nothing to wait for if it is there. */
-  loadOnce(tile: Tile, home: number, priority: Priority): Promise<void> | undefined {
+  loadOnce(tile: Tile, home: number, priority: Priority, via = home): Promise<void> | undefined {
     const known = this.#pinned.get(home);
     if (known) return known === 'loaded' ? undefined : known;
-    const loading = this.load(tile, home, priority).then(
+    const arrival = this.load(tile, via, priority);
+    const loading = (via === home ? arrival : this.#cross(arrival, { from: via, to: home, bytes: tile.bytes })).then(
       () => {
         this.markLoaded(home, tile);
       },
@@ -64,5 +77,15 @@ export class TileLoader {
     );
     this.#pinned.set(home, loading);
     return loading;
+  }
+
+  async #cross(arrival: Promise<void>, transfer: Transfer): Promise<void> {
+    const crossing = arrival.then(() => this.engine.transfer(transfer));
+    this.#crossings.add(crossing);
+    try {
+      await crossing;
+    } finally {
+      this.#crossings.delete(crossing);
+    }
   }
 }

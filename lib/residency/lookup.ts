@@ -4,6 +4,7 @@ import { defined, RexError } from '../core/errors.js';
 import { quote } from '../core/text.js';
 import type { StoredTensor } from '../formats/tensor-index.js';
 import type { Block } from './lane.js';
+import type { TileLoader } from './loader.js';
 import type { Plan } from './plan.js';
 import { rowBytes, rowCount, rowTile, type Tile } from './tiles.js';
 
@@ -28,6 +29,7 @@ export function planLookup(
   table: StoredTensor,
   ids: readonly number[],
   { pinned, layout }: Plan,
+  loader: TileLoader,
 ): LookupPart[] {
   const positionsOf = groupBy(ids.keys(), (position) => defined(ids[position]));
   const placements = (
@@ -64,7 +66,11 @@ export function planLookup(
     return [{ blocks: [], home: 0, shape: rowTile(table, 0, 0).shape, from: [], to: [] }];
   }
   const rows = [...positionsOf.keys()].sort((a, b) => a - b);
-  const byTile = groupBy(rows, (row) => pinned.tileWithRow(table, row));
+  const byTile = groupBy(rows, (row) => {
+    const tile = pinned.tileWithRow(table, row);
+    // The lookups' lane has no room for a whole tile to pass through.
+    return tile && loader.mustCross(defined(pinned.homes.get(tile))) ? undefined : tile;
+  });
   return [...byTile].flatMap(([tile, group]) =>
     tile ? [pinnedPart(tile, group)] : streamedParts(group),
   );

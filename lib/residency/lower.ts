@@ -63,12 +63,14 @@ class Lowering implements Emitter {
   readonly #heldUntil = new Map<number, number[]>();
   #registerCount = 0;
   #lastId = 0;
+  /** Then the step ends, since a pass may. */
+  #hasMadeOutput = false;
   readonly #registerOfId = memoised<number, number>(() => this.#registerCount++);
   // A tensor that is used twice gives the same tiles, so that they are pinned once.
   readonly #rowTilesOf = memoised((tensor: StoredTensor) => cutIntoTiles(tensor, this.tileBytes));
   readonly #wholeTileOf = memoised(wholeTile);
 
-  constructor(private readonly tileBytes: number) {}
+  constructor(private readonly tileBytes: number, private readonly outputIds: ReadonlySet<number>) {}
 
   readonly registerOf = (value: Value): number => this.#registerOfId(value.id);
 
@@ -112,7 +114,7 @@ class Lowering implements Emitter {
       to: this.registerOf(to),
       result: this.registerOf(result),
     };
-    const args = [result, input, VIEW, from, to, dtype];
+    const args = [result, input, { ...VIEW, staysPut: true }, from, to, dtype];
     const call = { op: 'rex::place_rows', args, named: {}, results: [result] };
     this.#push(call, [], { table: tensor, registers });
   }
@@ -152,15 +154,16 @@ class Lowering implements Emitter {
     const end = this.#calls.push({ ...renamed, results: call.results.map(this.registerOf) });
     const step = { begin: end - 1, end, tiles, lookup };
     const last = this.steps.at(-1);
-    if (last && needsNothing(last) && needsNothing(step)) {
+    if (last && !this.#hasMadeOutput && needsNothing(last) && needsNothing(step)) {
       this.steps.splice(-1, 1, { ...last, end });
     } else this.steps.push(step);
     for (const { id } of call.results) this.stepCountAfter.set(id, this.steps.length);
+    this.#hasMadeOutput = call.results.some(({ id }) => this.outputIds.has(id));
   }
 }
 
 export function lower(graph: Graph, operations: readonly Operation[], tileBytes: number): Lowered {
-  const lowering = new Lowering(tileBytes);
+  const lowering = new Lowering(tileBytes, new Set([...graph.outputs.values()].map(({ id }) => id)));
   const { registerOf, stepCountAfter } = lowering;
   // States come first, because the engine knows them by their numbers.
   const kept = [...graph.states, ...graph.outputs.values()].map(registerOf);

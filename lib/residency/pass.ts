@@ -9,6 +9,7 @@ import type { Tracer } from '../core/trace.js';
 import { type ExpertPlanner, tilesOfExpert } from './experts.js';
 import type { Fetcher } from './fetcher.js';
 import type { Lane, Lease } from './lane.js';
+import type { TileLoader } from './loader.js';
 import { planLookup, strayIdError } from './lookup.js';
 import type { Lookup, Mixture, Step } from './lower.js';
 import type { Plan } from './plan.js';
@@ -26,6 +27,7 @@ export interface PassCounters {
 export interface PassContext {
   readonly plan: Plan;
   readonly fetcher: Fetcher;
+  readonly loader: TileLoader;
   readonly window: Lane;
   /** For what is known to be needed only when the window is already full. */
   readonly onDemand: Lane;
@@ -180,10 +182,10 @@ export class Pass {
   }
 
   async #lookUp(step: Step, { table, registers }: Lookup, riders: readonly Rider[]): Promise<void> {
-    const { plan, onDemand } = this.context;
+    const { plan, loader, onDemand } = this.context;
     const readings = await this.#read(riders, registers.ids, (ids) => strayIdError(table, ids));
     const ids = readings.flatMap(({ numbers }) => numbers);
-    const parts = planLookup(table, ids, plan).map((part) => ({
+    const parts = planLookup(table, ids, plan, loader).map((part) => ({
       ...part,
       lease: onDemand.request(part.blocks),
     }));

@@ -1,16 +1,16 @@
-import { RexError } from '../core/errors.js';
 import { sum } from '../core/numbers.js';
 import type { Settings } from '../core/settings.js';
-import { formatSize } from '../core/sizes.js';
+import { DEVICE_POOL, type DeviceOptions } from '../engine/native.js';
 import { type Chunking, modelBytesOf, type TensorIndex } from '../formats/tensor-index.js';
 import type { Graph } from '../graph/graph.js';
+import { type Claims, divideBudget, localShare } from './budget.js';
 import type { Region } from './cache.js';
 import { type DiskPlan, keyOf, planDisk } from './disk-plan.js';
 import { tilesOfExpert } from './experts.js';
-import { type Layout, LayoutChooser, overheadOf } from './layout.js';
+import { homesStartOf, type Layout, LayoutChooser, overheadOf, type Place } from './layout.js';
 import { lower, type Lowered, type Mixture } from './lower.js';
 import { bindOperations, type Operation } from './operations.js';
-import { choosePinned, type Pinned } from './pinning.js';
+import { type Pinned, Pinner } from './pinning.js';
 import { ALIGNMENT, chunksOf, roomFor, type Tile } from './tiles.js';
 
 /** Everything about a pass that is known before a weight is fetched. Making one needs no libtorch. */
@@ -22,10 +22,11 @@ export interface Plan extends Lowered {
   readonly mixtures: readonly Mixture[];
   /** Set if nothing is pinned, and a policy fills this with tiles as it goes. */
   readonly tileCache: Region | undefined;
-  /** What the shared weights leave. It may be empty. */
-  readonly expertCache: Region;
+  /** What the shared weights leave, on the device and then on the host. Either may be empty. */
+  readonly expertCaches: readonly Region[];
   readonly disk: DiskPlan;
   readonly poolBytes: number;
+  readonly device: Pick<DeviceOptions, 'poolBytes' | 'uploadBytes'> | undefined;
   readonly modelBytes: number;
   readonly budgetBytes: number;
   /**
@@ -35,39 +36,6 @@ export interface Plan extends Lowered {
   readonly bytesPerPass: number;
   /** The same for a pass of so many tokens that it uses every expert. */
   readonly bytesPerLongPass: number;
-}
-
-/** The most that may be in memory and on disk together. */
-function localShare(modelBytes: number, { maxLocalFractionOfModel }: Settings['cache']): number {
-  return maxLocalFractionOfModel === 1
-    ? Infinity
-    : Math.floor(maxLocalFractionOfModel * modelBytes);
-}
-
-function budgetFor(
-  modelBytes: number,
-  smallest: number,
-  cache: Settings['cache'],
-  company: string,
-): number {
-  const { maxMemoryCacheBytes } = cache;
-  const shareBytes = localShare(modelBytes, cache);
-  const budget = Math.min(maxMemoryCacheBytes, shareBytes);
-  if (budget >= smallest) return budget;
-
-  const fixes: string[] = [];
-  if (maxMemoryCacheBytes < smallest) {
-    fixes.push(`--budget (cache.maxMemoryCacheBytes) to ${smallest}`);
-  }
-  if (shareBytes < smallest) {
-    const needed = Math.min(1, Math.ceil((1000 * (smallest + 1)) / modelBytes) / 1000);
-    fixes.push(`--max-local-fraction (cache.maxLocalFractionOfModel) to ${needed}`);
-  }
-  throw new RexError(
-    'REX_BUDGET_TOO_SMALL',
-    `A budget of ${formatSize(budget)} is too small for this model${company}. The smallest that works is ` +
-      `${smallest} bytes (${formatSize(smallest)}): raise ${fixes.join(' and ')}.`,
-  );
 }
 
 /** What it takes to fetch these tiles once, in order. */
@@ -82,10 +50,11 @@ function fetchCost(tiles: readonly Tile[]): number {
 function prepare(
   graph: Graph,
   tensors: TensorIndex,
+  place: Place = 'host',
 ): { operations: Operation[]; chunking: Chunking | undefined; layouts: LayoutChooser } {
   const operations = bindOperations(graph, tensors);
   const chunking = [...tensors.values()][0]?.file.chunking;
-  return { operations, chunking, layouts: new LayoutChooser(operations, chunking) };
+  return { operations, chunking, layouts: new LayoutChooser(operations, chunking, place) };
 }
 
 export function smallestBudget(graph: Graph, tensors: TensorIndex): number {
@@ -106,35 +75,25 @@ function expertTiles(mixtures: readonly Mixture[]): Tile[] {
   );
 }
 
-/** `draftBytes` of the budget are a draft model's. */
+const sizeOf = ({ start, end }: Region): number => end - start;
+
 export function makePlan(
   graph: Graph,
   tensors: TensorIndex,
-  { cache, scheduler, storage }: Settings,
-  draftBytes = 0,
+  settings: Settings,
+  claims: Claims = {},
 ): Plan {
-  const { operations, chunking, layouts } = prepare(graph, tensors);
+  const { cache } = settings;
+  const place = claims.deviceBytes === undefined ? 'host' : 'device';
+  const { operations, chunking, layouts } = prepare(graph, tensors, place);
   const modelBytes = modelBytesOf(tensors);
-  const budgetBytes = budgetFor(
-    modelBytes,
-    overheadOf(layouts.smallest()) + draftBytes,
-    cache,
-    draftBytes > 0 ? ' and its draft' : '',
-  );
-  const windowTiles = scheduler.enablePrefetch ? scheduler.prefetchWindow : 1;
-  const layout = layouts.choose(budgetBytes - draftBytes, {
-    windowTiles,
-    mostRequests: storage.maxConcurrentFetches,
-  });
+  const budget = divideBudget(layouts, modelBytes, settings, claims);
+  const { budgetBytes, layout } = budget;
 
   const lowered = lower(graph, operations, layout.tileBytes);
   const tiles = lowered.steps.flatMap((step) => step.tiles);
   const mixtures = lowered.steps.flatMap(({ mixture }) => mixture ?? []);
   const expertBytes = sum(mixtures, (mixture) => mixture.count * roomFor(tilesOfExpert(mixture)));
-  const start = overheadOf(layout) - layout.stagingBytes;
-  const end = budgetBytes - draftBytes - layout.stagingBytes;
-  // If everything fits, there is nothing for a policy to decide.
-  const isDynamic = cache.policy !== 'optimal' && start + roomFor(new Set(tiles)) > end;
   const diskRoom = Math.min(
     cache.maxDiskCacheBytes ?? Infinity,
     localShare(modelBytes, cache) - budgetBytes,
@@ -143,11 +102,26 @@ export function makePlan(
   const routed = cache.diskDir === undefined ? [] : expertTiles(mixtures);
   const disk = planDisk(cache.diskDir === undefined ? [] : [streamed, routed], diskRoom);
   const isOnDisk = (tile: Tile): boolean => disk.bytes > 0 && disk.places.has(keyOf(tile));
-  const pinned = choosePinned(lowered.steps, start, isDynamic ? start : end, expertBytes, isOnDisk);
-  const sharedEnd = isDynamic ? end : pinned.end;
-  const expertCache = { start: sharedEnd, end: Math.min(end, sharedEnd + expertBytes) };
 
-  const cachedShare = expertBytes && (expertCache.end - expertCache.start) / expertBytes;
+  // The device is filled first, and the host takes what that leaves of the budget.
+  const pinned = new Pinner(lowered.steps, isOnDisk);
+  const { scratchBytes = 0, uploadBytes = 0 } = layout.device ?? {};
+  const deviceStart = DEVICE_POOL + scratchBytes + uploadBytes;
+  const deviceEnd = deviceStart + Math.min(budget.spareBytes, budget.deviceRoom);
+  const onDevice = layout.device ? pinned.fill({ start: deviceStart, end: deviceEnd }) : deviceStart;
+  const deviceExperts = { start: onDevice, end: Math.min(deviceEnd, onDevice + expertBytes) };
+
+  const start = homesStartOf(layout);
+  const end = start + Math.min(budget.spareBytes - (deviceExperts.end - deviceStart), budget.hostRoom);
+  const otherExperts = expertBytes - sizeOf(deviceExperts);
+  const unpinned = new Set(tiles.filter((tile) => !pinned.homes.has(tile)));
+  // If everything fits, there is nothing for a policy to decide.
+  const isDynamic = cache.policy !== 'optimal' && start + roomFor(unpinned) > end;
+  const sharedEnd = isDynamic ? end : pinned.fill({ start, end }, otherExperts);
+  const hostExperts = { start: sharedEnd, end: Math.min(end, sharedEnd + otherExperts) };
+
+  const expertCaches = [deviceExperts, hostExperts];
+  const cachedShare = expertBytes && sum(expertCaches, sizeOf) / expertBytes;
   const diskShare = routed.filter(isOnDisk).length / Math.max(1, routed.length);
   const missRate =
     (1 - diskShare) * (cache.policy === 'optimal' ? 1 - cachedShare : Math.ceil(1 - cachedShare));
@@ -164,9 +138,10 @@ export function makePlan(
     chunking,
     mixtures,
     tileCache: isDynamic ? { start, end } : undefined,
-    expertCache,
+    expertCaches,
     disk,
-    poolBytes: Math.max(expertCache.end, ALIGNMENT),
+    poolBytes: Math.max(hostExperts.end, ALIGNMENT),
+    device: layout.device && { poolBytes: deviceExperts.end - DEVICE_POOL, uploadBytes },
     modelBytes,
     budgetBytes,
     bytesPerPass: costWith('perToken'),

@@ -12,6 +12,7 @@ export interface PassRequest extends CallOptions {
   readonly frame: Frame;
   /** If the pass is stopped, its queued jobs run out, so that the frame can be used again. */
   readonly keepsFrame?: boolean | undefined;
+  /** Those that the wanted outputs depend on. */
   readonly inputs: Readonly<Record<string, Tensor | number>>;
   /** If they are only some of the graph's, the pass stops as soon as it has them. */
   readonly outputs: readonly string[];
@@ -37,9 +38,10 @@ export class Rider {
     readonly stepCount: number,
     { graph, registerOf }: Plan,
   ) {
-    const given = [...graph.inputs].map(
-      ([name, value]) => [value, defined(request.inputs[name])] as const,
-    );
+    const given = Object.entries(request.inputs).flatMap(([name, input]) => {
+      const value = graph.inputs.get(name);
+      return value ? [[value, input] as const] : [];
+    });
     const inputs = [...graph.constants, ...given].map(
       ([value, tensor]) => [registerOf(value), tensor] as const,
     );

@@ -4,6 +4,7 @@ import { largest, sum } from '../core/numbers.js';
 import type { Settings } from '../core/settings.js';
 import type { Tensor } from '../core/tensor.js';
 import { Engine, type Frame } from '../engine/engine.js';
+import type { Gpu } from '../engine/gpu.js';
 import type { Addon } from '../engine/native.js';
 import type { StorageContext } from '../storage/context.js';
 import { Boarding } from './boarding.js';
@@ -12,6 +13,7 @@ import type { DiskCache } from './disk-cache.js';
 import { ExpertPlanner } from './experts.js';
 import { Fetcher } from './fetcher.js';
 import { Lane, Lease } from './lane.js';
+import { deviceOverheadOf } from './layout.js';
 import { TileLoader } from './loader.js';
 import type { Step } from './lower.js';
 import { Pass, type PassContext, type PassCounters } from './pass.js';
@@ -22,7 +24,8 @@ import { Ring } from './ring.js';
 
 export interface StreamerOptions {
   readonly addon: Addon;
-  readonly device: string;
+  /** For a plan that was made for one. */
+  readonly gpu?: Gpu | undefined;
   readonly storage: StorageContext;
   readonly settings: Settings;
   readonly disk?: DiskCache | undefined;
@@ -31,6 +34,7 @@ export interface StreamerOptions {
 /** Owns the pool, and runs a plan's passes through it, one at a time. Requests share them. */
 export class Streamer implements AsyncDisposable {
   readonly counters: PassCounters = { passes: 0, stallMs: 0, usedBytes: 0, hitBytes: 0 };
+  readonly device: string;
   readonly #engine: Engine;
   readonly #loader: TileLoader;
   readonly #context: PassContext;
@@ -44,18 +48,22 @@ export class Streamer implements AsyncDisposable {
 
   constructor(
     readonly plan: Plan,
-    { addon, device, storage, settings, disk }: StreamerOptions,
+    { addon, gpu, storage, settings, disk }: StreamerOptions,
   ) {
     const { scratchBytes, onDemandBytes, windowBytes, tileBytes } = plan.layout;
     const { scheduler, cache } = settings;
+    this.device = gpu?.name ?? 'cpu';
     // The staging area and the pool are all the memory for weights, so the budget always holds.
     plan.chunking?.useSlots(plan.layout.chunkSlots);
     this.#engine = new Engine(addon, {
-      device,
+      device: plan.device && { ...defined(gpu), ...plan.device },
       program: plan.program,
       poolBytes: plan.poolBytes,
-      scratchBytes,
+      scratchBytes: plan.layout.device?.scratchBytes ?? scratchBytes,
     });
+    if (gpu?.cudaRuntime !== undefined && !this.#engine.isPageLocked) {
+      storage.logger.warn('The system refused to page-lock the pool, so copies to the GPU are slower. A lower --budget may help.');
+    }
     // Sequential mode merges nothing. Otherwise several requests must fit in the window, or the
     // link would idle while one is computed with.
     const fetcher = new Fetcher(
@@ -72,6 +80,7 @@ export class Streamer implements AsyncDisposable {
     this.#context = {
       plan,
       fetcher,
+      loader: this.#loader,
       counters: this.counters,
       leaseStep: (step) => this.#leaseStep(step),
       tracer: storage.tracer,
@@ -86,7 +95,7 @@ export class Streamer implements AsyncDisposable {
     };
   }
 
-  /** The most weight bytes that have been in memory. */
+  /** The most weight bytes that have been in memory and on the device. */
   get peakResidentBytes(): number {
     const { window, onDemand, plan } = this.#context;
     return (
@@ -94,6 +103,7 @@ export class Streamer implements AsyncDisposable {
       onDemand.ring.touchedBytes +
       window.ring.touchedBytes +
       plan.layout.stagingBytes +
+      deviceOverheadOf(plan.layout) +
       this.#loader.peakPinnedBytes
     );
   }
@@ -195,6 +205,7 @@ export class Streamer implements AsyncDisposable {
     this.#upcoming = undefined;
     for (const lane of [window, onDemand]) lane.stop();
     await Promise.all([fetcher.cancel(), failed?.abandon()]);
+    await this.#loader.settle();
     for (const lane of [window, onDemand]) lane.clear();
   }
 }

@@ -7,7 +7,7 @@ import { quote } from '../core/text.js';
 import type { TensorModel } from '../graph/tensor-model.js';
 import type { PassRequest } from '../residency/rider.js';
 import type { Call } from './call.js';
-import { Sequence, type TokenRows, tokenTensor } from './sequence.js';
+import { LOGITS, Sequence, type TokenRows, tokenTensor } from './sequence.js';
 
 const MAIN_INPUT = 'input_ids';
 const LABEL = 'Forward pass';
@@ -157,8 +157,8 @@ export async function forward(call: Call, given: unknown): Promise<Record<string
   using sequence = new Sequence(call);
   return {
     logits: joinTokens(
-      await sequence.feed(inputs.ids, {
-        logits: defined(inputs.ids[0]).length,
+      await sequence.feed(inputs.ids, LOGITS, {
+        count: defined(inputs.ids[0]).length,
         mask: inputs.mask,
         label: LABEL,
       }),

@@ -111,11 +111,13 @@ export async function* generateTokens(
   const decoding = {
     sampling: generation,
     seed: options.seed,
+    rivals: options.logprobs && Math.min(options.logprobs, model.vocabularySize),
     maxTokens,
     cache: chatCache ?? ownCache,
   };
   let count = 0;
-  for await (const { id, logits } of decode(call, history, decoding)) {
+  for await (const choice of decode(call, history, decoding)) {
+    const { id } = choice;
     count++;
     stopwatch.countToken();
 
@@ -123,9 +125,7 @@ export async function* generateTokens(
     const token = {
       id,
       text: isStopToken ? '' : texts.push(id),
-      ...(options.logprobs !== undefined && {
-        logprobs: logprobsOf(logits, id, options.logprobs, tokenizer),
-      }),
+      ...(options.logprobs !== undefined && { logprobs: logprobsOf(choice, tokenizer) }),
     };
     if (isStopToken || texts.hasStopped || count === maxTokens) {
       const text = token.text + texts.finish();

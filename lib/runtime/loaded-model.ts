@@ -1,10 +1,11 @@
 // From a location to a model that is ready to run. No weight is fetched here.
 import { Mutex } from '../core/async.js';
-import { RexError } from '../core/errors.js';
+import { codeOf, messageOf, RexError } from '../core/errors.js';
 import type { Logger } from '../core/logger.js';
 import type { CallOptions } from '../core/progress.js';
 import type { Settings } from '../core/settings.js';
 import { Tracer } from '../core/trace.js';
+import { chooseGpu, type Gpu } from '../engine/gpu.js';
 import { useAddon } from '../engine/setup/set-up.js';
 import type { Checkpoint, ModelFiles } from '../formats/checkpoint.js';
 import { ifPresent } from '../formats/json-file.js';
@@ -21,10 +22,20 @@ import { planDraft } from './drafting/plan-draft.js';
 import { type ArchOptions, findTask, noComputation, type Task } from './task.js';
 import { Tokenizer, TOKENIZER_FILE } from './tokenizer.js';
 
-function chooseDevice({ device }: Settings): string {
-  if (device === 'auto' || device === 'cpu') return 'cpu';
-  const message = `This version of Rex computes on the CPU only, and cannot use ${device}. Use --device cpu.`;
-  throw new RexError('REX_UNSUPPORTED', message);
+/** Left to itself, Rex takes the CPU where the GPU has too little room. */
+function placeOn(
+  gpu: Gpu | undefined,
+  planFor: (deviceBytes: number) => Plan,
+  { device, cache }: Settings,
+  logger: Logger,
+): { gpu: Gpu; plan: Plan } | undefined {
+  try {
+    return gpu && { gpu, plan: planFor(cache.maxDeviceCacheBytes ?? Math.floor(gpu.freeBytes / 2)) };
+  } catch (error) {
+    if (device !== 'auto' || codeOf(error) !== 'REX_BUDGET_TOO_SMALL') throw error;
+    logger.warn(`Computing on the CPU. For the GPU: ${messageOf(error)}`);
+    return undefined;
+  }
 }
 
 function tracePath({
@@ -93,7 +104,6 @@ export class LoadedModel implements AsyncDisposable {
     settings: Settings,
     options: OpenOptions,
   ): Promise<LoadedModel> {
-    const device = chooseDevice(settings);
     const trace = tracePath(settings);
     if (trace !== undefined) await checkWritable(trace);
     const tracer = trace === undefined ? undefined : new Tracer();
@@ -109,16 +119,23 @@ export class LoadedModel implements AsyncDisposable {
       const task = await findTask(checkpoint, settings, options);
       if (!task) throw noComputation(checkpoint);
       const drafting = await planDraft(checkpoint, task, { settings, storage, own, ...options });
-      const plan = makePlan(task.model.graph, checkpoint.tensors, settings, drafting?.heldBytes);
+      const planFor = (deviceBytes?: number): Plan =>
+        makePlan(task.model.graph, checkpoint.tensors, settings, {
+          draftBytes: drafting?.heldBytes,
+          deviceBytes,
+        });
+      const forCpu = planFor();
       if (task.kind === 'tensors') for (const note of task.model.notes ?? []) logger.info(note);
+      const addon = await useAddon({ ...options, logger, storage: settings.storage }, settings.device);
+      options.signal?.throwIfAborted();
+      const placed = placeOn(chooseGpu(addon, settings.device, logger), planFor, settings, logger);
+      const { gpu, plan = forCpu } = placed ?? {};
       logger.debug(
         `Pool layout in bytes: ${JSON.stringify({ ...plan.layout, poolBytes: plan.poolBytes })}`,
       );
       const disk = own(await openDiskCache(checkpoint, plan, settings.cache, logger));
-      const addon = await useAddon({ ...options, logger, storage: settings.storage });
-      options.signal?.throwIfAborted();
 
-      const shared = { addon, device, storage, settings };
+      const shared = { addon, storage, settings };
       const draft =
         drafting &&
         new LoadedModel({
@@ -127,7 +144,7 @@ export class LoadedModel implements AsyncDisposable {
           streamer: own(new Streamer(drafting.plan, shared)),
           resources: [],
         });
-      const streamer = own(new Streamer(plan, { ...shared, disk }));
+      const streamer = own(new Streamer(plan, { ...shared, gpu, disk }));
       if (draft && drafting.copy) streamer.feed(draft.streamer, drafting.copy);
       return new LoadedModel({
         ...shared,

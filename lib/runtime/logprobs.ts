@@ -1,5 +1,5 @@
 import { defined } from '../core/errors.js';
-import { kthHighest } from './sampling.js';
+import type { Choice } from './sampling.js';
 import type { Tokenizer } from './tokenizer.js';
 
 export interface Logprob {
@@ -15,26 +15,7 @@ export interface TokenLogprobs extends Logprob {
   readonly top: Logprob[];
 }
 
-export function logprobsOf(
-  logits: Float32Array,
-  chosen: number,
-  count: number,
-  tokenizer: Tokenizer | undefined,
-): TokenLogprobs {
-  const logitOf = (id: number): number => defined(logits[id]);
-  const least = kthHighest(logits, Math.max(1, count));
-  const top: number[] = [];
-  logits.forEach((logit, id) => {
-    if (logit >= least) top.push(id);
-  });
-  top.sort((a, b) => logitOf(b) - logitOf(a));
-  const most = logitOf(defined(top[0]));
-  const logTotal =
-    most + Math.log(logits.reduce((total, logit) => total + Math.exp(logit - most), 0));
-  const describe = (id: number): Logprob => ({
-    id,
-    text: tokenizer?.spell(id) ?? '',
-    logprob: logitOf(id) - logTotal,
-  });
-  return { ...describe(chosen), top: top.slice(0, count).map(describe) };
+export function logprobsOf({ logprobs }: Choice, tokenizer: Tokenizer | undefined): TokenLogprobs {
+  const [own, ...top] = logprobs.map(({ id, logprob }) => ({ id, text: tokenizer?.spell(id) ?? '', logprob }));
+  return { ...defined(own), top };
 }

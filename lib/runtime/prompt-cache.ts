@@ -1,6 +1,7 @@
 import { codeOf } from '../core/errors.js';
 import type { Model } from '../models/model.js';
 import type { Call } from './call.js';
+import type { Choice, Sampler } from './sampling.js';
 import { type FeedOptions, Sequence } from './sequence.js';
 
 /** A KV cache that knows its tokens, so that a prompt is fed only from where it differs. */
@@ -9,12 +10,13 @@ export class PromptCache implements Disposable {
   /** The cache holds the start of these, which is less than all if a pass was stopped. */
   #ids: readonly number[] = [];
 
-  /** The logits for the token that follows each of the last `count` of `ids`. */
-  async logitsAfter(
+  /** The token that follows each of the last `count` of `ids`. */
+  async tokensAfter(
     call: Call,
     ids: readonly number[],
+    sampler: Sampler,
     { count = 1, ...options }: Pick<FeedOptions, 'label' | 'moreWillFollow'> & { count?: number },
-  ): Promise<Float32Array[]> {
+  ): Promise<Choice[]> {
     const sequence = (this.#sequence ??= new Sequence(call));
     const shared = this.#sharedWith(ids, count, call.loaded.model);
     sequence.resume(call, shared);
@@ -22,17 +24,8 @@ export class PromptCache implements Disposable {
     // To wind down a pass takes time, which pays only if there is more to lose.
     const keepsFrame = shared > ids.length - shared;
     try {
-      const results = await sequence.feed([ids.slice(shared)], {
-        ...options,
-        keepsFrame,
-        logits: count,
-      });
-      const width = call.loaded.model.vocabularySize;
-      return results.flatMap(({ data }) =>
-        Array.from({ length: data.length / width }, (_, row) =>
-          (data as Float32Array).subarray(row * width, (row + 1) * width),
-        ),
-      );
+      const feeding = { ...options, keepsFrame, count };
+      return await sequence.feed([ids.slice(shared)], sampler.readout(ids), feeding);
     } catch (error) {
       if (!keepsFrame || codeOf(error) === 'REX_ENGINE') this[Symbol.dispose]();
       throw error;

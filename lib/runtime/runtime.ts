@@ -25,8 +25,11 @@ import type { ArchOptions, Task } from './task.js';
 export type LoadOptions = Config & CallOptions & ArchOptions;
 
 export interface ModelInfo {
+  /** What computes: `cpu`, or such as `cuda:0`. */
+  readonly device: string;
   /** The size of all the model's tensors. */
   readonly modelBytes: number;
+  /** Of memory and the GPU together. */
   readonly budgetBytes: number;
   /**
    * What a pass of one token fetches after the first, apart from embedding rows. With experts it is
@@ -75,7 +78,7 @@ export class Runtime implements AsyncDisposable {
 
   private constructor(loaded: LoadedModel) {
     const { modelBytes, budgetBytes, bytesPerPass, bytesPerLongPass } = loaded.streamer.plan;
-    this.info = { modelBytes, budgetBytes, bytesPerPass, bytesPerLongPass };
+    this.info = { device: loaded.streamer.device, modelBytes, budgetBytes, bytesPerPass, bytesPerLongPass };
     this.#loaded = loaded;
     setMaxListeners(0, this.#closing.signal);
   }

@@ -1,6 +1,7 @@
 import { defined } from '../core/errors.js';
 import { int64Tensor, type Tensor } from '../core/tensor.js';
 import type { Frame } from '../engine/engine.js';
+import type { PassRequest } from '../residency/rider.js';
 import type { Call } from './call.js';
 
 export type TokenRows = readonly (readonly number[])[];
@@ -9,9 +10,24 @@ export function tokenTensor(rows: TokenRows): Tensor {
   return int64Tensor(rows.flat(), [rows.length, rows[0]?.length ?? 0]);
 }
 
+/** What is wanted of a decoder, and how to read it. */
+export interface Readout<Result> {
+  readonly outputs: readonly string[];
+  /** For the results that follow the last `rows` of the sequence's first `end` tokens. */
+  readonly inputsFor: (end: number, rows: number) => PassRequest['inputs'];
+  readonly read: (outputs: readonly Tensor[]) => readonly Result[];
+}
+
+/** [batch, tokens, vocabulary], for each pass that makes any. */
+export const LOGITS: Readout<Tensor> = {
+  outputs: ['logits'],
+  inputsFor: () => ({}),
+  read: (outputs) => outputs,
+};
+
 export interface FeedOptions {
-  /** For how many tokens, from the end, logits are wanted. */
-  readonly logits: number;
+  /** For how many tokens, from the end, results are wanted. */
+  readonly count: number;
   /** For the tokens so far and these; 0 marks padding. By default there is none. */
   readonly mask?: TokenRows | undefined;
   readonly moreWillFollow?: boolean;
@@ -35,29 +51,30 @@ export class Sequence implements Disposable {
     this.length = length;
   }
 
-  /**
-   * Appends `ids` [batch][tokens], in as many passes as the limit on activations calls for.
-   * Gives the logits [batch, tokens, vocabulary] of each pass that made any.
-   */
-  async feed(
+  /** Appends `ids` [batch][tokens], in as many passes as the limit on activations calls for. */
+  async feed<Result>(
     ids: TokenRows,
-    { logits, mask, moreWillFollow, keepsFrame, label }: FeedOptions,
-  ): Promise<Tensor[]> {
+    readout: Readout<Result>,
+    { count, mask, moreWillFollow, keepsFrame, label }: FeedOptions,
+  ): Promise<Result[]> {
     const { loaded, stopwatch, signal, onProgress } = this.call;
-    const count = ids[0]?.length ?? 0;
-    const finalLength = this.length + count;
+    const tokens = ids[0]?.length ?? 0;
+    const finalLength = this.length + tokens;
     const mostPerPass = Math.max(1, Math.floor(loaded.tokensPerPass(finalLength) / ids.length));
-    const passes = Math.ceil(count / mostPerPass);
-    const perPass = Math.ceil(count / passes);
-    const firstWanted = count - logits;
-    const outputOf = (pass: number): string =>
-      (pass + 1) * perPass > firstWanted ? 'logits' : 'hidden';
+    const passes = Math.ceil(tokens / mostPerPass);
+    const perPass = Math.ceil(tokens / passes);
+    const firstWanted = tokens - count;
+    const isWanted = (pass: number): boolean => (pass + 1) * perPass > firstWanted;
+    const outputsOf = (pass: number): readonly string[] =>
+      isWanted(pass) ? readout.outputs : ['hidden'];
 
-    const results: Tensor[] = [];
+    const results: Result[] = [];
     for (let pass = 0; pass < passes; pass++) {
       const rows = ids.map((row) => row.slice(pass * perPass, (pass + 1) * perPass));
-      const end = this.length + defined(rows[0]).length;
-      const [output] = await loaded.streamer.runPass({
+      const { length } = defined(rows[0]);
+      const end = this.length + length;
+      const first = isWanted(pass) ? Math.max(0, firstWanted - pass * perPass) : -1;
+      const outputs = await loaded.streamer.runPass({
         frame: this.#frame,
         keepsFrame,
         inputs: {
@@ -67,22 +84,19 @@ export class Sequence implements Disposable {
             : noPadding(ids.length, end),
           past_length: this.length,
           expected_length: finalLength,
-          first_logit: outputOf(pass) === 'logits' ? Math.max(0, firstWanted - pass * perPass) : -1,
+          first_logit: first,
+          ...(isWanted(pass) && readout.inputsFor(end, length - first)),
         },
-        outputs: [outputOf(pass)],
-        next: pass < passes - 1 || moreWillFollow ? [outputOf(pass + 1)] : undefined,
-        activationBytes: loaded.activationBytes(
-          ids.length * (end - this.length),
-          end,
-          ids.length * logits,
-        ),
+        outputs: outputsOf(pass),
+        next: pass < passes - 1 || moreWillFollow ? outputsOf(pass + 1) : undefined,
+        activationBytes: loaded.activationBytes(ids.length * length, end, ids.length * count),
         label: passes > 1 ? `${label}, part ${pass + 1} of ${passes}` : label,
         signal,
         onProgress,
       });
       this.length = end;
       stopwatch.countMemory(this.#frame.memory);
-      if (outputOf(pass) === 'logits') results.push(defined(output));
+      if (isWanted(pass)) results.push(...readout.read(outputs));
     }
     return results;
   }

@@ -1,16 +1,36 @@
 #include <napi.h>
 
 #include "binding/executor.h"
+#include "binding/values.h"
+#include "device/devices.h"
+#include "engine/operators.h"
 #include "engine/tensor_allocator.h"
 
+namespace rex {
 namespace {
 
-Napi::Object initialise(Napi::Env env, Napi::Object exports) {
-  rex::installTensorAllocator();
-  exports["Executor"] = rex::Executor::define(env);
-  return exports;
+Napi::Value freeBytes(const Napi::CallbackInfo& info) {
+  return guarded(info.Env(), [&] {
+    return Napi::Value::From(info.Env(), freeBytesOn(readDevice(info[0])));
+  });
+}
+
+Napi::Value hasKernel(const Napi::CallbackInfo& info) {
+  return guarded(info.Env(), [&] {
+    const c10::OperatorHandle op = findOperator(readString(info[0], "an operator's name"));
+    return Napi::Value::From(info.Env(), runsOn(op, readDevice(info[1])));
+  });
 }
 
 }  // namespace
+}  // namespace rex
+
+static Napi::Object initialise(Napi::Env env, Napi::Object exports) {
+  rex::installTensorAllocator();
+  exports["Executor"] = rex::Executor::define(env);
+  exports["freeBytes"] = Napi::Function::New<rex::freeBytes>(env);
+  exports["hasKernel"] = Napi::Function::New<rex::hasKernel>(env);
+  return exports;
+}
 
 NODE_API_MODULE(rex_engine, initialise)

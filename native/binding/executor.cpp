@@ -7,16 +7,14 @@
 namespace rex {
 namespace {
 
-// Runs `action`, turning what libtorch or the engine throws into a JavaScript error.
-template <typename Action>
-auto guarded(Napi::Env env, Action action) {
-  try {
-    return action();
-  } catch (const Napi::Error&) {
-    throw;
-  } catch (const std::exception& error) {
-    throw Napi::Error::New(env, describe(error));
-  }
+DeviceOptions readDeviceOptions(Napi::Object device, size_t scratchBytes) {
+  const Napi::Value runtime = device.Get("cudaRuntime");
+  return {.device = readDevice(device.Get("name")),
+          .poolBytes = readSize(device.Get("poolBytes"), "the device's poolBytes"),
+          .scratchBytes = scratchBytes,
+          .uploadBytes = readSize(device.Get("uploadBytes"), "uploadBytes"),
+          .cudaRuntime = runtime.IsUndefined() ? std::nullopt
+                                               : std::optional(readString(runtime, "cudaRuntime"))};
 }
 
 BlockKernels readKernels(Napi::Value value) {
@@ -43,12 +41,18 @@ Executor::Executor(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   const Napi::Env env = info.Env();
   guarded(env, [&] {
     const Napi::Object options = readObject(info[0], "the options");
-    const c10::Device device(readString(options.Get("device"), "device"));
-    program_ = std::make_shared<const Program>(
-        readProgram(readObject(options.Get("program"), "program"), device));
+    const size_t scratchBytes = readSize(options.Get("scratchBytes"), "scratchBytes");
+    std::optional<DeviceOptions> device;
+    if (const Napi::Value value = options.Get("device"); !value.IsUndefined()) {
+      device = readDeviceOptions(readObject(value, "device"), scratchBytes);
+    }
+    program_ = std::make_shared<const Program>(readProgram(
+        readObject(options.Get("program"), "program"), device ? device->device : c10::kCPU));
+    const BlockKernels kernels = readKernels(options.Get("quantizedKernels"));
     pool_ = std::make_shared<HostPool>(readSize(options.Get("poolBytes"), "poolBytes"));
-    Interpreter interpreter(pool_, readSize(options.Get("scratchBytes"), "scratchBytes"), device,
-                            readKernels(options.Get("quantizedKernels")));
+    auto devicePool = device ? std::make_unique<DevicePool>(pool_, *device) : nullptr;
+    Value().Set("isPageLocked", devicePool && devicePool->isHostLocked());
+    Interpreter interpreter(pool_, std::move(devicePool), scratchBytes, kernels);
     thread_ = std::make_unique<JobThread>(std::move(interpreter), [this](JobResult result) {
       auto message = std::make_unique<JobResult>(std::move(result));
       if (results_.NonBlockingCall(message.get()) == napi_ok) std::ignore = message.release();
@@ -67,10 +71,10 @@ Napi::Value Executor::poolBuffer(const Napi::CallbackInfo& info) {
     const size_t offset = readSize(info[0], "the offset");
     const size_t length = readSize(info[1], "the length");
     checkOpen();
-    TORCH_CHECK(length > 0 && offset + length <= pool_->bytes().size(),
+    TORCH_CHECK(length > 0 && offset + length <= pool_->size,
                 "the range lies outside the pool");
     // The buffer shares ownership, so that it can never point at unmapped memory.
-    return Napi::ArrayBuffer::New(info.Env(), pool_->bytes().data() + offset, length,
+    return Napi::ArrayBuffer::New(info.Env(), pool_->data + offset, length,
                                   [owner = pool_](Napi::Env, void*) {});
   });
 }
@@ -129,7 +133,7 @@ void Executor::settleOldest(const JobResult& result) {
     if (thread_) results_.Unref(env);
   }
   try {
-    if (result.error) throw Napi::Error::New(env, *result.error);
+    if (result.failure) throw errorOf(env, *result.failure);
     deferred.Resolve(guarded(env, [&] { return writeResult(env, result); }));
   } catch (const Napi::Error& error) {
     deferred.Reject(error.Value());

@@ -2,7 +2,6 @@
 
 #include "binding/values.h"
 #include "engine/dtype.h"
-#include "engine/interpreter.h"
 #include "engine/operators.h"
 
 namespace rex {
@@ -73,7 +72,7 @@ Operand readReference(Napi::Object reference, const c10::Type& type, const Conte
   if (kind == "view") {
     TORCH_CHECK(!context.isWritten, "weights are read-only");
     const size_t index = readSize(reference.Get("index"), "a view's index");
-    return {WeightOperand{index, readOptionalDtype(reference.Get("dtype"))}};
+    return {WeightOperand{index, readOptionalDtype(reference.Get("dtype")), reference.Get("staysPut").ToBoolean()}};
   }
   if (kind == "float") return {readConstant(reference, type)};
   if (kind == "scratch") return {ScratchOperand{}};
@@ -124,7 +123,7 @@ std::vector<Operand> readOperands(Napi::Object call, const c10::FunctionSchema& 
           isPositional ? positional.Get(position) : named.Get(argument.name());
       operands.push_back(readOperand(value, argument.real_type(), context));
     } catch (const c10::Error& error) {
-      TORCH_CHECK(false, "argument ", argument.name(), ": ", describe(error));
+      TORCH_CHECK(false, "argument ", argument.name(), ": ", failureOf(error).message);
     }
   }
   TORCH_CHECK(namedUsed == named.GetPropertyNames().Length(), "an argument is not in ", schema);
@@ -135,11 +134,12 @@ Call readCall(Napi::Object call, const Program& program, c10::Device device) {
   const std::string name = readString(call.Get("op"), "an operator's name");
   try {
     const c10::OperatorHandle op = findOperator(name);
+    TORCH_CHECK(runsOn(op, device), "libtorch has no kernel for it on ", device);
     return {op, readOperands(call, op.schema(), program, device),
             readRegisters(call.Get("results"), program),
             readRegisters(call.Get("releases"), program), readOptionalDtype(call.Get("autocast"))};
   } catch (const c10::Error& error) {
-    TORCH_CHECK(false, name, ": ", describe(error));
+    TORCH_CHECK(false, name, ": ", failureOf(error).message);
   }
 }
 

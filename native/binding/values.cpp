@@ -31,6 +31,17 @@ PoolView readView(Napi::Value value) {
   return {offset, dtypeNamed(dtype), std::move(shape)};
 }
 
+std::vector<Transfer> readTransfers(Napi::Value value) {
+  if (value.IsUndefined()) return {};
+  return readList(value, "transfers", [](Napi::Value item) {
+    const Napi::Object transfer = readObject(item, "a transfer");
+    const size_t to = readSize(transfer.Get("to"), "a transfer's target");
+    TORCH_CHECK(to >= kDevicePool, "a transfer's target must be in the device's pool");
+    return Transfer{readSize(transfer.Get("from"), "a transfer's source"), to - kDevicePool,
+                    readSize(transfer.Get("bytes"), "a transfer's size")};
+  });
+}
+
 at::Tensor readTensor(Napi::Object source) {
   const c10::ScalarType dtype = dtypeNamed(readString(source.Get("dtype"), "a dtype"));
   const std::vector<int64_t> shape = readShape(source.Get("shape"));
@@ -69,6 +80,12 @@ Napi::Object writeTensor(Napi::Env env, const at::Tensor& tensor) {
 
 }  // namespace
 
+Napi::Error errorOf(Napi::Env env, const Failure& failure) {
+  Napi::Error error = Napi::Error::New(env, failure.message);
+  if (failure.isOutOfDeviceMemory) error.Set("code", "OUT_OF_DEVICE_MEMORY");
+  return error;
+}
+
 Napi::Object readObject(Napi::Value value, const char* what) {
   TORCH_CHECK(value.IsObject(), what, " must be an object");
   return value.As<Napi::Object>();
@@ -101,6 +118,8 @@ size_t readIndex(Napi::Value value, size_t count, const char* what) {
   return index;
 }
 
+c10::Device readDevice(Napi::Value value) { return {readString(value, "a device")}; }
+
 c10::IValue readNumber(Napi::Value value) {
   TORCH_CHECK(value.IsNumber(), "expected a number");
   const auto number = value.As<Napi::Number>();
@@ -124,6 +143,7 @@ Job readJob(Napi::Object description, std::shared_ptr<Frame> frame) {
   return {.frame = frame,
           .begin = readIndex(description.Get("begin"), program.calls.size() + 1, "begin"),
           .end = readIndex(description.Get("end"), program.calls.size() + 1, "end"),
+          .transfers = readTransfers(description.Get("transfers")),
           .inputs = readList(description.Get("inputs"), "inputs", readAssignment),
           .views = readList(description.Get("views"), "views", readView),
           .outputs = readRegisters(description.Get("outputs"), program)};

@@ -10,12 +10,27 @@
 // Checked conversions between JavaScript and the engine's types. `what` names a value in errors.
 namespace rex {
 
+Napi::Error errorOf(Napi::Env env, const Failure& failure);
+
+// Runs `action`, turning what libtorch or the engine throws into a JavaScript error.
+template <typename Action>
+auto guarded(Napi::Env env, Action action) {
+  try {
+    return action();
+  } catch (const Napi::Error&) {
+    throw;
+  } catch (const std::exception& error) {
+    throw errorOf(env, failureOf(error));
+  }
+}
+
 Napi::Object readObject(Napi::Value value, const char* what);
 Napi::Array readArray(Napi::Value value, const char* what);
 std::string readString(Napi::Value value, const char* what);
 int64_t readInteger(Napi::Value value, const char* what);
 size_t readSize(Napi::Value value, const char* what);
 size_t readIndex(Napi::Value value, size_t count, const char* what);
+c10::Device readDevice(Napi::Value value);
 
 template <typename ReadItem>
 auto readList(Napi::Value value, const char* what, ReadItem readItem) {

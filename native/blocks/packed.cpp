@@ -31,6 +31,7 @@ at::Tensor markPacked(const at::Tensor& bytes, Packing packing) {
   return at::for_blob(bytes.data_ptr(), bytes.sizes())
       .context(new Packing(packing), deletePacking)
       .options(bytes.options())
+      .target_device(bytes.device())
       .make_tensor();
 }
 

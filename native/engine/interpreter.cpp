@@ -1,23 +1,14 @@
 #include "engine/interpreter.h"
 
 #include <ATen/autocast_mode.h>
-#include <ATen/ops/empty.h>
 #include <c10/core/InferenceMode.h>
+#include <c10/core/StreamGuard.h>
 #include <c10/util/overloaded.h>
 
 #include "engine/operators.h"
 
 namespace rex {
 namespace {
-
-// Kept equal to ALIGNMENT in lib/residency/tiles.ts, which sizes the scratch area.
-constexpr size_t kAlignment = 64;
-
-at::Tensor onHost(const at::Tensor& tensor) {
-  // A meta tensor has a shape but no data; zeros stand in, so that a whole pass can be rehearsed.
-  if (tensor.is_meta()) return at::empty(tensor.sizes(), tensor.scalar_type()).zero_();
-  return tensor.cpu().contiguous();
-}
 
 c10::IValue fitted(const c10::IValue& value, c10::TypeKind wanted) {
   if (value.isScalar() && wanted == c10::TypeKind::TensorType)
@@ -26,73 +17,93 @@ c10::IValue fitted(const c10::IValue& value, c10::TypeKind wanted) {
   return value;
 }
 
-// Turns CPU autocast on for this thread while it lives, if it is given a dtype.
+// Turns autocast on for this thread while it lives, if it is given a dtype.
 class Autocast {
  public:
-  explicit Autocast(std::optional<c10::ScalarType> dtype) : isOn_(dtype) {
+  Autocast(c10::DeviceType device, std::optional<c10::ScalarType> dtype)
+      : device_(device), isOn_(dtype && device != c10::kMeta) {
     if (!isOn_) return;
     // Its cache goes by address, and the pool puts many weights at one.
     at::autocast::set_autocast_cache_enabled(false);
-    at::autocast::set_autocast_dtype(at::kCPU, *dtype);
-    at::autocast::set_autocast_enabled(at::kCPU, true);
+    at::autocast::set_autocast_dtype(device_, *dtype);
+    at::autocast::set_autocast_enabled(device_, true);
   }
   ~Autocast() {
-    if (isOn_) at::autocast::set_autocast_enabled(at::kCPU, false);
+    if (isOn_) at::autocast::set_autocast_enabled(device_, false);
   }
   Autocast(const Autocast&) = delete;
   Autocast& operator=(const Autocast&) = delete;
 
  private:
+  c10::DeviceType device_;
   bool isOn_;
 };
 
-}  // namespace
-
-std::string describe(const std::exception& error) {
-  const auto* torchError = dynamic_cast<const c10::Error*>(&error);
-  return torchError ? torchError->msg() : error.what();
+template <typename Action>
+std::optional<Failure> attempt(Action action) {
+  try {
+    action();
+    return std::nullopt;
+  } catch (const std::exception& error) {
+    return failureOf(error);
+  } catch (...) {
+    return Failure{"an operator failed without saying why"};
+  }
 }
 
-Interpreter::Interpreter(std::shared_ptr<const HostPool> pool, size_t scratchBytes,
-                         c10::Device device, BlockKernels blockKernels)
-    : pool_(std::move(pool)),
+}  // namespace
+
+Interpreter::Interpreter(std::shared_ptr<const HostPool> host, std::unique_ptr<DevicePool> device,
+                         size_t scratchBytes, BlockKernels blockKernels)
+    : host_(std::move(host)),
+      device_(std::move(device)),
       scratchBytes_(scratchBytes),
-      device_(device),
       blockKernels_(blockKernels) {
-  TORCH_CHECK(scratchBytes <= pool_->bytes().size(), "the scratch area is larger than the pool");
-  at::empty({1}, at::TensorOptions(device));  // Throws if libtorch cannot use the device.
+  TORCH_CHECK(scratchBytes <= workspace().size, "the scratch area is larger than the pool");
 }
 
 JobResult Interpreter::run(const Job& job) noexcept {
-  Frame& frame = *job.frame;
   JobResult result;
-  const Call* current = nullptr;
-  try {
-    const c10::InferenceMode noAutograd;
-    const auto checkWanted = [&] { TORCH_CHECK(!frame.cancelled(), "the frame was cancelled"); };
-    checkWanted();
-    unreadViews_ = job.views;
-    for (const auto& [index, value] : job.inputs) {
-      frame.set(index, value.isTensor() ? c10::IValue(value.toTensor().to(device_)) : value);
-    }
-    for (size_t position = job.begin; position < job.end; ++position) {
-      checkWanted();
-      current = &frame.program().calls.at(position);
-      runCall(*current, frame);
-      current = nullptr;
-    }
-    for (const Register index : job.outputs) {
-      result.outputs.push_back(onHost(frame.get(index).toTensor()));
-    }
-  } catch (const std::exception& error) {
-    result.error = (current ? current->op.schema().name() + ": " : "") + describe(error);
-  } catch (...) {
-    result.error = "an operator failed without saying why";
+  result.failure = attempt([&] { runCalls(job, result); });
+  if (running_ && result.failure) {
+    result.failure->message.insert(0, running_->op.schema().name() + ": ");
   }
-  if (result.error) frame.cancel();
+  running_ = nullptr;
+  // After a failure too: the host's pool is reused as soon as this returns.
+  if (device_) {
+    const std::optional<Failure> failure = attempt([&] { device_->awaitCopies(); });
+    if (!result.failure) result.failure = failure;
+  }
+  if (result.failure) job.frame->cancel();
   stack_.clear();
-  result.memory = frame.memory();
+  result.memory = job.frame->memory();
   return result;
+}
+
+void Interpreter::runCalls(const Job& job, JobResult& result) {
+  Frame& frame = *job.frame;
+  const c10::InferenceMode noAutograd;
+  c10::OptionalStreamGuard stream;
+  if (device_) stream.reset_stream(device_->computeStream());
+  const auto checkWanted = [&] { TORCH_CHECK(!frame.cancelled(), "the frame was cancelled"); };
+  checkWanted();
+  for (const Transfer& transfer : job.transfers) {
+    TORCH_CHECK(device_, "there is no device to transfer to");
+    device_->keep(transfer);
+  }
+  for (const auto& [index, value] : job.inputs) {
+    frame.set(index, value.isTensor() ? value.toTensor().to(workspace().device) : value);
+  }
+  unreadViews_ = job.views;
+  for (size_t position = job.begin; position < job.end; ++position) {
+    checkWanted();
+    running_ = &frame.program().calls.at(position);
+    runCall(*running_, frame);
+    running_ = nullptr;
+  }
+  for (const Register index : job.outputs) {
+    result.outputs.push_back(onHost(frame.get(index).toTensor()));
+  }
 }
 
 void Interpreter::runCall(const Call& call, Frame& frame) {
@@ -102,10 +113,11 @@ void Interpreter::runCall(const Call& call, Frame& frame) {
   for (const Operand& operand : call.operands) stack_.push_back(evaluate(operand, frame));
   unreadViews_ = unreadViews_.subspan(viewsUsed_);
   {
-    const Autocast autocast(call.autocast);
+    const Autocast autocast(workspace().device.type(), call.autocast);
     call.op.callBoxed(stack_);
   }
   storeResults(call, frame);
+  if (device_) device_->endCall();
   for (const Register index : call.releases) frame.set(index, {});
 }
 
@@ -118,7 +130,7 @@ c10::IValue Interpreter::evaluate(const Operand& operand, const Frame& frame) {
                       [&](const WeightOperand& weight) { return c10::IValue(loadWeight(weight)); },
                       [&](const ScratchOperand&) {
                         return c10::IValue(
-                            pool_->tensor({0, c10::kByte, {static_cast<int64_t>(scratchBytes_)}}));
+                            workspace().tensor(viewOfBytes(0, scratchBytes_)));
                       },
                       [&](const ListOperand& source) {
                         c10::impl::GenericList list(source.itemType);
@@ -129,16 +141,22 @@ c10::IValue Interpreter::evaluate(const Operand& operand, const Frame& frame) {
       operand.source);
 }
 
+at::Tensor Interpreter::reach(const PoolView& view, bool staysPut) {
+  if (device_ && view.offset >= kDevicePool) {
+    return device_->pool().tensor({view.offset - kDevicePool, view.dtype, view.shape});
+  }
+  return device_ && !staysPut ? device_->upload(view) : host_->tensor(view);
+}
+
 at::Tensor Interpreter::loadWeight(const WeightOperand& weight) {
   TORCH_CHECK(weight.index < unreadViews_.size(),
               "the job has fewer views than its calls have weights");
   const PoolView& view = unreadViews_[weight.index];
-  at::Tensor stored = pool_->tensor(view);
+  at::Tensor stored = reach(view, weight.staysPut);
   if (view.blockFormat) stored = markPacked(stored, {*view.blockFormat, blockKernels_});
   viewsUsed_ = std::max(viewsUsed_, weight.index + 1);
 
   const c10::ScalarType wanted = weight.dtype.value_or(view.blockFormat ? c10::kFloat : view.dtype);
-  if (!device_.is_cpu()) return unpacked(stored, device_, wanted);
   // Blocks stay as they are for the kernels that ask for no dtype, which understand them.
   if (view.blockFormat ? !weight.dtype : wanted == view.dtype) return stored;
 
@@ -147,8 +165,8 @@ at::Tensor Interpreter::loadWeight(const WeightOperand& weight) {
   const std::vector<int64_t> shape = unpackedShape(stored);
   const size_t size = byteSize(wanted, shape);
   TORCH_CHECK(offset + size <= scratchBytes_, "the scratch area cannot hold a converted weight");
-  scratchUsed_ += (size + kAlignment - 1) / kAlignment * kAlignment;
-  const at::Tensor converted = pool_->tensor({offset, wanted, shape});
+  scratchUsed_ += aligned(size);
+  const at::Tensor converted = workspace().tensor({offset, wanted, shape});
   unpackInto(converted, stored);
   return converted;
 }
@@ -158,7 +176,9 @@ void Interpreter::storeResults(const Call& call, Frame& frame) {
   const auto store = [&](c10::IValue value) {
     TORCH_CHECK(count < call.results.size(), "more results than the call expects");
     // The pool's bytes are reused once the job ends, so no register may point into them.
-    if (value.isTensor() && pool_->backs(value.toTensor())) value = value.toTensor().clone();
+    if (value.isTensor() && (host_->backs(value.toTensor()) || workspace().backs(value.toTensor()))) {
+      value = value.toTensor().clone();
+    }
     frame.set(call.results[count++], std::move(value));
   };
   for (c10::IValue& value : stack_) {

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <memory>
+#include <span>
 
 #include "blocks/packed.h"
 #include "engine/job.h"
@@ -10,32 +11,34 @@ namespace rex {
 // Runs jobs through libtorch's boxed dispatcher, on any device.
 class Interpreter {
  public:
-  // The first `scratchBytes` of the pool are the interpreter's, for converted weights.
-  Interpreter(std::shared_ptr<const HostPool> pool, size_t scratchBytes, c10::Device device,
-              BlockKernels blockKernels);
+  // With no `device`, it computes on the CPU. The first `scratchBytes` of the pool that it computes
+  // in are its own, for converted weights.
+  Interpreter(std::shared_ptr<const HostPool> host, std::unique_ptr<DevicePool> device,
+              size_t scratchBytes, BlockKernels blockKernels);
 
   // A failure comes back in the result and cancels the frame, whose registers are then in doubt.
   JobResult run(const Job& job) noexcept;
 
  private:
+  const Pool& workspace() const { return device_ ? device_->pool() : *host_; }
+  void runCalls(const Job& job, JobResult& result);
   void runCall(const Call& call, Frame& frame);
   c10::IValue evaluate(const Operand& operand, const Frame& frame);
+  at::Tensor reach(const PoolView& view, bool staysPut);
   at::Tensor loadWeight(const WeightOperand& weight);
   void storeResults(const Call& call, Frame& frame);
 
-  std::shared_ptr<const HostPool> pool_;
+  std::shared_ptr<const HostPool> host_;
+  std::unique_ptr<DevicePool> device_;
   size_t scratchBytes_;
-  c10::Device device_;
   BlockKernels blockKernels_;
 
+  const Call* running_ = nullptr;
   std::span<const PoolView> unreadViews_;
   // What the present call has taken of the views and the scratch area.
   size_t viewsUsed_ = 0;
   size_t scratchUsed_ = 0;
   torch::jit::Stack stack_;
 };
-
-// An exception's text, without libtorch's C++ backtrace.
-std::string describe(const std::exception& error);
 
 }  // namespace rex

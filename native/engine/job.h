@@ -2,20 +2,21 @@
 
 #include <memory>
 #include <optional>
-#include <string>
 #include <utility>
 #include <vector>
 
+#include "device/device_pool.h"
+#include "engine/failure.h"
 #include "engine/frame.h"
-#include "engine/host_pool.h"
 
 namespace rex {
 
-// Sets `inputs`, runs calls [begin, end) of the frame's program, then reads `outputs`.
+// Makes `transfers`, sets `inputs`, runs calls [begin, end) of the frame's program, then reads `outputs`.
 struct Job {
   std::shared_ptr<Frame> frame;
   size_t begin;
   size_t end;
+  std::vector<Transfer> transfers;
   std::vector<std::pair<Register, c10::IValue>> inputs;
   // The views of the first call, then those of the second, and so on.
   std::vector<PoolView> views;
@@ -24,7 +25,7 @@ struct Job {
 
 // Once this exists, nothing reads the job's views any more.
 struct JobResult {
-  std::optional<std::string> error;
+  std::optional<Failure> failure;
   // Dense and on the host.
   std::vector<at::Tensor> outputs;
   FrameMemory memory;

@@ -1,6 +1,7 @@
 #include "engine/operators.h"
 
 #include <ATen/ScalarOps.h>
+#include <ATen/ops/zeros.h>
 
 #include <algorithm>
 #include <string_view>
@@ -28,6 +29,16 @@ c10::OperatorHandle findOperator(const std::string& fullName) {
   const auto op = c10::Dispatcher::singleton().findSchema({name, overload});
   TORCH_CHECK(op, "libtorch has no such operator");
   return *op;
+}
+
+bool runsOn(const c10::OperatorHandle& op, c10::Device device) {
+  return op.hasComputedKernelForDispatchKey(c10::computeDispatchKey({}, {}, device));
+}
+
+at::Tensor onHost(const at::Tensor& tensor) {
+  // A meta tensor has a shape but no data; zeros stand in, so that a whole pass can be rehearsed.
+  if (tensor.is_meta()) return at::zeros(tensor.sizes(), tensor.scalar_type());
+  return tensor.cpu().contiguous();
 }
 
 at::Tensor numberAsTensor(const c10::Scalar& number) {

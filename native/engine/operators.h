@@ -10,6 +10,11 @@ namespace rex {
 // it does anything but compute.
 c10::OperatorHandle findOperator(const std::string& fullName);
 
+bool runsOn(const c10::OperatorHandle& op, c10::Device device);
+
+// A dense copy in the host's memory, unless it is that already.
+at::Tensor onHost(const at::Tensor& tensor);
+
 // PyTorch's own rule for `tensor * 2`: the number takes no part in choosing the result's dtype.
 at::Tensor numberAsTensor(const c10::Scalar& number);
 

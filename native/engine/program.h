@@ -16,6 +16,8 @@ struct Operand;
 struct WeightOperand {
   size_t index;
   std::optional<c10::ScalarType> dtype;
+  // The operator takes it from whichever pool it is in, and uploads only what it needs.
+  bool staysPut;
 };
 
 // The part of the pool that is set aside for converted weights, as bytes.
@@ -44,7 +46,7 @@ struct Call {
   std::vector<Register> results;
   // Registers that no later call reads.
   std::vector<Register> releases;
-  // Set if the call runs as under torch.autocast("cpu", dtype).
+  // Set if the call runs as under torch.autocast, with this dtype.
   std::optional<c10::ScalarType> autocast;
 };
 

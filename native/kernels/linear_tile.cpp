@@ -141,14 +141,16 @@ void multiplyWidened(const at::Tensor& output, const at::Tensor& input, const at
   }
 }
 
-void multiplyOnCpu(at::Tensor output, const at::Tensor& input, const at::Tensor& weight,
-                   const at::Tensor& scratch) {
-  if (at::isReducedFloatingType(input.scalar_type())) {
-    // Most CPUs have no half-precision arithmetic, and float32 is both faster and closer.
-    const at::Tensor wide = at::empty(output.sizes(), at::kFloat);
-    multiplyOnCpu(wide, input.to(at::kFloat), weight, scratch);
+void multiplyTile(at::Tensor output, const at::Tensor& input, const at::Tensor& weight,
+                  const at::Tensor& scratch) {
+  // Most CPUs have no half-precision arithmetic, and float32 is both faster and closer.
+  const bool prefersFloat = input.is_cpu() || weight.scalar_type() == at::kFloat;
+  if (prefersFloat && at::isReducedFloatingType(input.scalar_type())) {
+    const at::Tensor wide = at::empty(output.sizes(), output.options().dtype(at::kFloat));
+    multiplyTile(wide, input.to(at::kFloat), weight, scratch);
     output.copy_(wide);
-  } else if (input.scalar_type() == at::kFloat && tryFused(output, input, weight)) {
+  } else if (input.is_cpu() && input.scalar_type() == at::kFloat &&
+             tryFused(output, input, weight)) {
     return;
   } else if (weight.scalar_type() == input.scalar_type()) {
     at::mm_out(output, input, weight.t());
@@ -175,11 +177,7 @@ at::Tensor linearTile(const std::optional<at::Tensor>& partial, const at::Tensor
 
   const at::Tensor columns = output.view({-1, totalRows}).narrow(1, firstRow, weight.size(0));
   const at::Tensor tokens = input.reshape({-1, input.size(-1)}).contiguous();
-  if (input.is_cpu()) {
-    multiplyOnCpu(columns, tokens, weight.contiguous(), scratch);
-  } else {
-    columns.copy_(at::mm(tokens, weight.to(input.scalar_type()).t()));
-  }
+  multiplyTile(columns, tokens, weight.contiguous(), scratch);
   return output;
 }
 

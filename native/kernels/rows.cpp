@@ -4,15 +4,16 @@
 #include <torch/library.h>
 
 #include "blocks/packed.h"
+#include "engine/operators.h"
 
 namespace rex {
 namespace {
 
+// `rows` may be on the host while `indices` are not. Then only the rows that are selected cross.
 at::Tensor selectRows(const at::Tensor& rows, const at::Tensor& indices, at::ScalarType dtype) {
-  const at::Tensor selected = rows.index_select(0, indices);
+  const at::Tensor selected = rows.index_select(0, rows.is_cpu() ? onHost(indices) : indices);
   const Packing* packing = packingOf(rows);
-  return packing ? unpacked(markPacked(selected, *packing), rows.device(), dtype)
-                 : selected.to(dtype);
+  return unpacked(packing ? markPacked(selected, *packing) : selected, indices.device(), dtype);
 }
 
 // Part of an embedding lookup: flat position to[i] of the output gets row from[i] of `rows`.

@@ -5,11 +5,10 @@ import { defineModel } from 'rex-framework';
 
 import { byteSize } from '#lib/core/tensor.js';
 import { Engine } from '#lib/engine/engine.js';
-import { useAddon } from '#lib/engine/setup/set-up.js';
 
 import { expectClose, expectError } from '../support/assertions.js';
 import { disposeLater } from '../support/cleanup.js';
-import { storageContext } from '../support/folders.js';
+import { addonWithMeta, describeStandIn } from '../support/devices.js';
 import { budgetOf, int64, load, reference, smallestBudget } from '../support/references.js';
 
 const TYPES =
@@ -152,9 +151,8 @@ describe('quantized blocks', () => {
     await expectError(load(...modelOf('Q4_0', linear)), 'REX_ENGINE', /auto, portable or aten/);
   });
 
-  describe('in the engine', () => {
-    async function multiply(view, { width = view.shape[1], device = 'cpu' } = {}) {
-      const { logger, settings } = storageContext();
+  describeStandIn('in the engine', () => {
+    async function multiply(view, { width = view.shape[1], device } = {}) {
       const args = [
         null,
         { kind: 'value', id: 0 },
@@ -165,13 +163,13 @@ describe('quantized blocks', () => {
       ];
       const calls = [{ op: 'rex::linear_tile', args, named: {}, results: [0], releases: [] }];
       const options = {
-        device,
+        device: device && { name: device, poolBytes: 8192, uploadBytes: 4096 },
         program: { calls, registerCount: 1, stateCount: 0 },
         poolBytes: 4096,
         scratchBytes: 1024,
       };
       const engine = disposeLater(
-        new Engine(await useAddon({ logger, storage: settings }), options),
+        new Engine(await addonWithMeta(), options),
       );
       const inputs = [
         [0, { dtype: 'float32', shape: [2, width], data: new Float32Array(2 * width) }],

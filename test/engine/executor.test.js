@@ -2,11 +2,10 @@ import { expect } from 'chai';
 import fc from 'fast-check';
 
 import { Engine } from '#lib/engine/engine.js';
-import { useAddon } from '#lib/engine/setup/set-up.js';
 
 import { expectError } from '../support/assertions.js';
 import { disposeLater } from '../support/cleanup.js';
-import { storageContext } from '../support/folders.js';
+import { loadedAddon } from '../support/devices.js';
 import { forAll } from '../support/properties.js';
 
 const VIEW = { kind: 'view', index: 0 };
@@ -19,12 +18,10 @@ const bytesOf = (...floats) => new Uint8Array(Float32Array.from(floats).buffer);
 describe('the native executor', () => {
   let addon;
   before(async () => {
-    const { logger, settings } = storageContext();
-    addon = await useAddon({ logger, storage: settings });
+    addon = await loadedAddon();
   });
 
   const optionsFor = (calls, changes) => ({
-    device: 'cpu',
     program: { calls, registerCount: 4, stateCount: 0 },
     poolBytes: 4096,
     scratchBytes: 64,

@@ -7,9 +7,10 @@ import { pathToFileURL } from 'node:url';
 
 import { expect } from 'chai';
 
+import { findAddon } from '#lib/engine/setup/build.js';
 import { installLibtorch } from '#lib/engine/setup/install.js';
-import { findLibtorch, libtorchCacheFolder } from '#lib/engine/setup/libtorch.js';
-import { wheelFileName, wheelForThisMachine } from '#lib/engine/setup/wheels.js';
+import { cacheRoot, findLibtorch, libtorchCacheFolder } from '#lib/engine/setup/libtorch.js';
+import { wheelFileName, wheelsForThisMachine } from '#lib/engine/setup/wheels.js';
 
 import { expectError } from '../support/assertions.js';
 import { scratchFolder, setEnvironment } from '../support/cleanup.js';
@@ -19,6 +20,7 @@ import { PYTHON, ROOT } from '../support/references.js';
 import { NEVER, startServer } from '../support/server.js';
 
 const FROZEN_CACHE = join(ROOT, 'test', 'fixtures', 'libtorch-cache-v1');
+const ADDONS = join(cacheRoot(), 'addon');
 
 function fakeTorch(parent, minor = 13) {
   const root = join(parent, 'torch');
@@ -31,27 +33,32 @@ function fakeTorch(parent, minor = 13) {
   return root;
 }
 
-async function fakeWheel() {
+/** In the place of an official one. Only torch's own has a libtorch. */
+async function fakeWheel(official = wheelsForThisMachine('cpu')[0], extraFile = 'torch/README') {
   const [content, folder] = [scratchFolder(), scratchFolder()];
-  const official = wheelForThisMachine();
-  const info = `torch-${official.version}.dist-info`;
-  fakeTorch(content);
-  mkdirSync(join(content, info));
-  writeFileSync(
-    join(content, info, 'METADATA'),
-    `Metadata-Version: 2.1\nName: torch\nVersion: ${official.version}\n`,
-  );
-  writeFileSync(join(content, info, 'WHEEL'), 'Wheel-Version: 1.0\n');
-  const path = join(folder, wheelFileName(official));
-  await startProgram(PYTHON, ['-m', 'zipfile', '-c', path, 'torch', info], { cwd: content }).exited;
+  const fileName = wheelFileName(official);
+  const [name, version] = fileName.split('-');
+  const info = `${name}-${version}.dist-info`;
+  if (name === 'torch') fakeTorch(content);
+  for (const [file, text] of [
+    [`${info}/METADATA`, `Metadata-Version: 2.1\nName: ${name}\nVersion: ${version}\n`],
+    [`${info}/WHEEL`, 'Wheel-Version: 1.0\n'],
+    [extraFile, ''],
+  ]) {
+    mkdirSync(dirname(join(content, file)), { recursive: true });
+    writeFileSync(join(content, file), text);
+  }
+  const path = join(folder, fileName);
+  await startProgram(PYTHON, ['-m', 'zipfile', '-c', path, ...readdirSync(content)], { cwd: content }).exited;
   const server = await startServer(folder);
   const sha256 = createHash('sha256').update(readFileSync(path)).digest('hex');
-  return { folder, server, wheel: { ...official, sha256, folderUrl: server.url } };
+  const url = `${server.url}/${encodeURIComponent(fileName)}`;
+  return { folder, server, wheel: { ...official, sha256, url } };
 }
 
 function install(wheel, options) {
   const { logger, settings } = storageContext({ authToken: 'for the model' });
-  return installLibtorch(wheel, { logger, storage: settings, ...options });
+  return installLibtorch('cpu', [wheel], { logger, storage: settings, ...options });
 }
 
 function installElsewhere(wheel) {
@@ -60,11 +67,11 @@ function installElsewhere(wheel) {
     import { Logger } from '#lib/core/logger.js';
     import { installLibtorch } from '#lib/engine/setup/install.js';
     const { storage, observability } = resolveSettings([]);
-    await installLibtorch(${JSON.stringify(wheel)}, { storage, logger: new Logger(observability) });`);
+    await installLibtorch('cpu', [${JSON.stringify(wheel)}], { storage, logger: new Logger(observability) });`);
 }
 
 const withPython = () => setEnvironment({ PATH: dirname(PYTHON) });
-const cacheEntries = () => readdirSync(dirname(libtorchCacheFolder()));
+const cacheEntries = () => readdirSync(dirname(libtorchCacheFolder('cpu')));
 
 // The frozen cache, and the stand-ins made from it, are those of this platform.
 (`${process.platform}-${process.arch}` === 'linux-x64' ? describe : describe.skip)(
@@ -138,6 +145,35 @@ const cacheEntries = () => readdirSync(dirname(libtorchCacheFolder()));
       expect(server.requests).to.not.deep.equal([]);
     });
 
+    it("gets the CUDA build with NVIDIA's libraries, having stated the size, and then prefers it", async () => {
+      const [torch, cudart] = ['torch', 'nvidia_cuda_runtime'].map((name) =>
+        wheelsForThisMachine('cuda').find((wheel) => wheelFileName(wheel).startsWith(`${name}-`)),
+      );
+      const files = ['torch/lib/libtorch_cuda.so', 'nvidia/cu13/lib/libcudart.so.13'];
+      const wheels = [(await fakeWheel(torch, files[0])).wheel, (await fakeWheel(cudart, files[1])).wheel];
+      await install((await fakeWheel()).wheel);
+      const events = [];
+      const { root, cuda } = await installLibtorch('cuda', wheels, {
+        storage: storageContext().settings,
+        logger: { info: (text) => events.push(text), debug() {} },
+        onProgress: ({ label }) => events.push(label),
+      });
+      expect(events[0]).to.match(/for CUDA.*529 MB to download/);
+      expect(cuda.library).to.equal(join(root, '..', files[0]));
+      expect(existsSync(join(root, '..', files[1]))).to.equal(true);
+      expect(await findLibtorch()).to.include({ root });
+    });
+
+    it('never takes an addon that was built for another version, and says how to build one', async () => {
+      const newer = fakeTorch(scratchFolder(), 14);
+      if (existsSync(ADDONS)) cpSync(ADDONS, join(process.env.REX_HOME, 'addon'), { recursive: true });
+      expect(findAddon({ version: '2.13.0' })).to.match(/rex.node$/);
+      expect(findAddon({ version: '2.14.0' })).to.equal(undefined);
+      const { code, stderr } = await rex(['demo'], { env: { REX_LIBTORCH: newer } });
+      expect(code).to.equal(1);
+      expect(stderr).to.match(/addon for libtorch 2.14.0 failed. It needs CMake/);
+    });
+
     it('keeps nothing of a wheel with the wrong hash', async () => {
       const { wheel } = await fakeWheel();
       await expectError(
@@ -165,7 +201,7 @@ const cacheEntries = () => readdirSync(dirname(libtorchCacheFolder()));
 
     it('ends with one whole cache when several processes set up at once, over a broken one', async () => {
       const { wheel, server } = await fakeWheel();
-      mkdirSync(join(libtorchCacheFolder(), 'torch', 'lib'), { recursive: true });
+      mkdirSync(join(libtorchCacheFolder('cpu'), 'torch', 'lib'), { recursive: true });
       server.intercept = () => waitFor(() => server.requests.length >= 4).then(() => undefined);
       for (const { code, stderr } of await Promise.all(
         [1, 2, 3, 4].map(() => installElsewhere(wheel).exited),
@@ -182,7 +218,10 @@ const cacheEntries = () => readdirSync(dirname(libtorchCacheFolder()));
       expect(missing.stdout).to.match(/PROBLEM +libtorch .*Run `rex setup`/);
       expect(readdirSync(process.env.REX_HOME)).to.deep.equal([]);
 
-      const broken = await rex(['doctor'], { env: { REX_HOME: FROZEN_CACHE } });
+      const home = process.env.REX_HOME;
+      cpSync(FROZEN_CACHE, home, { recursive: true });
+      if (existsSync(ADDONS)) cpSync(ADDONS, join(home, 'addon'), { recursive: true });
+      const broken = await rex(['doctor']);
       expect(broken.stdout).to.match(
         /ok +libtorch +2.13.0, in Rex's cache.*PROBLEM +engine +Cannot load/s,
       );

@@ -1,35 +1,17 @@
 import { expect } from 'chai';
 import fc from 'fast-check';
 
-import { resolveSettings } from '#lib/core/config.js';
-import { int64Tensor } from '#lib/core/tensor.js';
-import { useAddon } from '#lib/engine/setup/set-up.js';
-import { openCheckpoint } from '#lib/formats/open-checkpoint.js';
+import { DEVICE_POOL } from '#lib/engine/native.js';
 import { AdaptiveConcurrency } from '#lib/residency/concurrency.js';
-import { makePlan } from '#lib/residency/plan.js';
 import { Ring } from '#lib/residency/ring.js';
-import { Streamer } from '#lib/residency/streamer.js';
-import { findTask } from '#lib/runtime/task.js';
 
-import { disposeLater } from '../support/cleanup.js';
-import { storageContext } from '../support/folders.js';
+import { planner } from '../support/planner.js';
 import { forAll } from '../support/properties.js';
 import { budgetOf, reference, smallestBudget } from '../support/references.js';
 
-async function planner(name) {
-  const storage = storageContext();
-  const checkpoint = disposeLater(await openCheckpoint(reference(name).folder, storage));
-  const { model } = await findTask(checkpoint, resolveSettings([]), {});
-  return {
-    storage,
-    plan: (values) =>
-      makePlan(model.graph, checkpoint.tensors, resolveSettings([{ source: 'a test', values }])),
-  };
-}
-
 describe('the plan', () => {
   it('fits any budget from the smallest up, with no two things in one place', async () => {
-    const { plan } = await planner('trained/smollm2');
+    const { plan } = await planner(reference('trained/smollm2').folder);
     const smallest = await smallestBudget(reference('trained/smollm2').folder);
     const budgets = fc
       .double({ min: 0, max: 5, noNaN: true })
@@ -37,20 +19,47 @@ describe('the plan', () => {
     await forAll(
       [budgets],
       (budget) => {
-        const { pinned, layout } = plan(budgetOf(budget));
+        const { pinned, layout, poolBytes } = plan(budgetOf(budget));
         let end = layout.scratchBytes + layout.onDemandBytes + layout.windowBytes;
         for (const [tile, home] of pinned.homes) {
           expect(home).to.be.at.least(end);
           end = home + tile.bytes;
         }
-        expect(pinned.end).to.be.within(end, budget);
+        expect(poolBytes).to.be.within(end, budget);
       },
       40,
     );
   });
 
+  it('fits a device and the host, each in its own limit and both in the fraction', async () => {
+    const { plan } = await planner(reference('experts-5/gpt-oss-mxfp4').folder);
+    const sizes = fc.integer({ min: 60_000, max: 600_000 });
+    await forAll(
+      [sizes, sizes, fc.constantFrom(0.6, 1)],
+      (maxMemoryCacheBytes, deviceBytes, maxLocalFractionOfModel) => {
+        const { pinned, layout, device, poolBytes, budgetBytes, expertCaches } = plan(
+          { cache: { maxMemoryCacheBytes, maxLocalFractionOfModel } },
+          { deviceBytes },
+        );
+        const onDevice = device.poolBytes + layout.device.decodingBytes;
+        expect(onDevice).to.be.at.most(deviceBytes);
+        expect(poolBytes).to.be.at.most(maxMemoryCacheBytes);
+        expect(onDevice + poolBytes).to.be.at.most(budgetBytes);
+        const areas = [
+          { start: 0, end: layout.onDemandBytes + layout.windowBytes },
+          { start: poolBytes, end: DEVICE_POOL + layout.device.scratchBytes + device.uploadBytes },
+          { start: DEVICE_POOL + device.poolBytes, end: Infinity },
+          ...expertCaches,
+          ...[...pinned.homes].map(([{ bytes }, start]) => ({ start, end: start + bytes })),
+        ].sort((a, b) => a.start - b.start || a.end - b.end);
+        for (const [index, { start }] of areas.slice(1).entries()) expect(start).to.be.at.least(areas[index].end);
+      },
+      60,
+    );
+  });
+
   it('spreads the pinned tiles evenly over a pass', async () => {
-    const { steps, pinned } = (await planner('trained/smollm2')).plan({});
+    const { steps, pinned } = (await planner(reference('trained/smollm2').folder)).plan({});
     const tiles = steps.flatMap((step) => step.tiles);
     const bytesOf = (some) => some.reduce((total, { bytes }) => total + bytes, 0);
     for (let fifth = 0; fifth < 5; fifth++) {
@@ -61,47 +70,6 @@ describe('the plan', () => {
       );
     }
   });
-
-  // Meta tensors have no data, but any operator that mixes them with CPU tensors fails.
-  for (const [name, output, shape] of [
-    ['llama-5/f16-odd', 'logits', [1, 3, 301]],
-    ...['mistral', 'qwen3', 'gemma2', 'gemma3', 'phi3-long', 'gpt2'].map((name) => [
-      `architectures-5/${name}`,
-      'logits',
-      [1, 3, 160],
-    ]),
-    ...['mixtral', 'qwen3-moe', 'gpt-oss', 'gpt-oss-mxfp4'].map((name) => [
-      `experts-5/${name}`,
-      'logits',
-      [1, 3, 160],
-    ]),
-    ['architectures-5/xlm-roberta', 'sentence_embedding', [1, 64]],
-    ['bert/all-poolings', 'sentence_embedding', [1, 288]],
-  ]) {
-    it(`runs ${name} on a device other than the CPU`, async () => {
-      const { plan, storage } = await planner(name);
-      const addon = await useAddon({ logger: storage.logger, storage: storage.settings });
-      const streamer = disposeLater(
-        new Streamer(plan({}), { addon, device: 'meta', storage, settings: resolveSettings([]) }),
-      );
-      const ones = int64Tensor([1, 1, 1], [1, 3]);
-      const inputs = {
-        input_ids: ones,
-        attention_mask: ones,
-        token_type_ids: ones,
-        past_length: 0,
-        expected_length: 3,
-        first_logit: 0,
-      };
-      const [result] = await streamer.runPass({
-        frame: streamer.createFrame(),
-        inputs,
-        outputs: [output],
-        label: '',
-      });
-      expect(result.shape).to.deep.equal(shape);
-    });
-  }
 });
 
 describe('the ring', () => {

@@ -5,10 +5,10 @@ import { expect } from 'chai';
 
 import { Fields } from '#lib/core/fields.js';
 import { resolveGeneration } from '#lib/runtime/generate-options.js';
-import { Sampler } from '#lib/runtime/sampling.js';
 
 import { expectClose, expectError } from '../support/assertions.js';
 import { copyOf, editJson, int64, load, reference } from '../support/references.js';
+import { probabilitiesOf } from '../support/sampling.js';
 
 const DEMO = 'trained/demo';
 const { prompt, promptIds, configured } = reference(DEMO);
@@ -51,16 +51,10 @@ describe('generation_config.json', () => {
         await load(reference(DEMO).folder)
       ).run({ input_ids: int64([promptIds]) });
       const sampling = resolveGeneration({}, new Fields(config, 'file'), new Fields({}, 'config'));
-      const weights = new Sampler(sampling, probabilities.length).weigh(
-        outputs.logits.data.slice(-probabilities.length),
-        promptIds,
-      );
-      expect(Array.from(weights, Boolean)).to.deep.equal(probabilities.map(Boolean));
-      const total = weights.reduce((sum, weight) => sum + weight);
-      expectClose(
-        weights.map((weight) => weight / total),
-        probabilities,
-      );
+      const logits = outputs.logits.data.slice(-probabilities.length);
+      const found = await probabilitiesOf(logits, promptIds, sampling);
+      expect(found.map(Boolean)).to.deep.equal(probabilities.map(Boolean));
+      expectClose(found, probabilities);
     });
   }
 

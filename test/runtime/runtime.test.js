@@ -170,6 +170,6 @@ describe('Runtime', () => {
       'REX_INVALID_ARGUMENT',
       /embed/,
     );
-    await expectError(load(folder, { device: 'cuda' }), 'REX_UNSUPPORTED', /CPU only/);
+    await expectError(load(folder, { device: 'cuda' }), 'REX_UNSUPPORTED', /Cannot compute on cuda/);
   });
 });

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { cleanups, lastCleanups, SCRATCH } from './cleanup.js';
 
 // The developer's own settings and credentials must not reach the tests; only where libtorch is may.
-const OWN = /^REX_(?!HOME$|LIBTORCH$|WARNINGS_AS_ERRORS$)|_PROXY$/i;
+const OWN = /^REX_(?!HOME$|LIBTORCH$|WARNINGS_AS_ERRORS$|TEST_DEVICE$)|_PROXY$/i;
 const CLOUDS = /^(AWS|AZURE|GOOGLE|GCE|HF|HUGGING_FACE|ONEDRIVE|STORAGE_EMULATOR)_/i;
 for (const name of Object.keys(process.env)) {
   if (OWN.test(name) || CLOUDS.test(name)) delete process.env[name];

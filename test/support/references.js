@@ -15,6 +15,9 @@ export const PYTHON = join(
   'python',
 );
 
+/** `npm run test:gpu` sets it. */
+export const DEVICE = process.env.REX_TEST_DEVICE ?? 'cpu';
+
 export function reference(name) {
   const folder = join(ROOT, '.cache', 'references', name);
   const path = join(folder, 'expected.json');
@@ -37,9 +40,8 @@ export function editJson(path, changes) {
 
 /** Loads quietly, and closes after the test. */
 export async function load(model, options = {}) {
-  return disposeLater(
-    await Runtime.load(model, { observability: { logFormat: 'quiet' }, ...options }),
-  );
+  const defaults = { observability: { logFormat: 'quiet' }, device: DEVICE };
+  return disposeLater(await Runtime.load(model, { ...defaults, ...options }));
 }
 
 export function budgetOf(bytes) {

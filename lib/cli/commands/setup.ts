@@ -4,22 +4,28 @@ import { Logger } from '../../core/logger.js';
 import { withJson } from '../flags.js';
 import { printJson, printLines, withProgress } from '../terminal.js';
 
-async function setup({ json }: { json?: boolean }, signal: AbortSignal): Promise<void> {
+interface SetupFlags {
+  readonly json?: boolean;
+  readonly cuda?: boolean;
+}
+
+async function setup({ json, cuda }: SetupFlags, signal: AbortSignal): Promise<void> {
   const { resolveSettings } = await import('../../core/config.js');
   const { setUp } = await import('../../engine/setup/set-up.js');
   const settings = resolveSettings([]);
   const options = { signal, logger: new Logger(settings.observability), storage: settings.storage };
   const installation = await withProgress(settings, (onProgress) =>
-    setUp({ ...options, onProgress }),
+    setUp({ ...options, onProgress }, cuda ? 'cuda' : 'cpu'),
   );
-  const { version, root } = installation.libtorch;
+  const { libtorch } = installation;
   if (json) printJson(installation);
-  else printLines([`Ready: libtorch ${version} in ${root}`]);
+  else printLines([`Ready: libtorch ${libtorch.version}${libtorch.cuda ? ' for CUDA' : ''} in ${libtorch.root}`]);
 }
 
 export function addSetup(program: Command, signal: AbortSignal): void {
   const command = program
     .command('setup')
-    .description('get libtorch and build the addon, if either is missing');
-  withJson(command).action((flags: { json?: boolean }) => setup(flags, signal));
+    .description('get libtorch and build the addon, if either is missing')
+    .option('--cuda', "get libtorch's CUDA build and NVIDIA's libraries, of 2 to 3 GB");
+  withJson(command).action((flags: SetupFlags) => setup(flags, signal));
 }

@@ -12,8 +12,9 @@ import type { Settings } from '../../core/settings.js';
 import { MiB } from '../../core/sizes.js';
 import { openLocation } from '../../storage/location.js';
 import { Traffic } from '../../storage/traffic.js';
+import type { Wheel } from './pinned-wheels.js';
 import { PYTHONS, runProgram } from './programs.js';
-import { PYTHON_VERSION, type Wheel, wheelFileName } from './wheels.js';
+import { pipArgumentsFor, wheelFileName } from './wheels.js';
 
 export interface SetupOptions extends CallOptions {
   readonly logger: Logger;
@@ -37,15 +38,7 @@ async function downloadedBytes(folder: string): Promise<number> {
 /** Honours the user's index, mirror, proxy and certificates. It installs nothing. */
 const throughPip: Route = async (wheel, folder, { signal, onProgress }) => {
   const args = [
-    ...['-m', 'pip', 'download', `torch==${wheel.version}`, '--dest', folder, '--no-deps'],
-    ...[
-      '--only-binary',
-      ':all:',
-      '--platform',
-      wheel.platformTag,
-      '--python-version',
-      PYTHON_VERSION,
-    ],
+    ...['-m', 'pip', 'download', ...pipArgumentsFor(wheel), '--dest', folder],
     ...['--no-input', '--disable-pip-version-check'],
   ];
   // pip has no progress for programs, but its growing temporary file shows it.
@@ -79,7 +72,7 @@ const directly: Route = async (wheel, folder, { signal, onProgress, logger, stor
     traffic: new Traffic(),
     logger,
   };
-  await using source = (await openLocation(wheel.folderUrl, () => false, context)).folder;
+  await using source = (await openLocation(new URL('.', wheel.url).href, () => false, context)).folder;
   const remote = await source.open(wheelFileName(wheel), signal);
   await using local = await open(join(folder, wheelFileName(wheel)), 'w');
   const buffer = new Uint8Array(PIECE_BYTES);
@@ -107,7 +100,7 @@ export async function downloadWheel(
   options: SetupOptions,
 ): Promise<string> {
   // pip goes first because it knows the user's mirror. Where it cannot help, it says so in a second.
-  const routes = { 'through pip': throughPip, [`from ${new URL(wheel.folderUrl).host}`]: directly };
+  const routes = { 'through pip': throughPip, [`from ${new URL(wheel.url).host}`]: directly };
   const failures: string[] = [];
   for (const [name, route] of Object.entries(routes)) {
     const folder = join(staging, `download-${failures.length}`);
@@ -123,6 +116,6 @@ export async function downloadWheel(
       options.logger.debug(`No libtorch ${name}: ${messageOf(error)}`);
     }
   }
-  const advice = `Unzip ${wheelFileName(wheel)} yourself, and name its torch/ folder in REX_LIBTORCH.`;
-  throw new RexError('REX_SETUP', ['Cannot download libtorch.', ...failures, advice].join('\n'));
+  const advice = `Install PyTorch yourself, and name its torch/ folder in REX_LIBTORCH.`;
+  throw new RexError('REX_SETUP', [`Cannot download ${wheelFileName(wheel)}.`, ...failures, advice].join('\n'));
 }

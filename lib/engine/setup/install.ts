@@ -1,6 +1,6 @@
 // Puts libtorch into Rex's cache.
 import { createWriteStream } from 'node:fs';
-import { mkdir } from 'node:fs/promises';
+import { mkdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 
@@ -11,19 +11,25 @@ import { sum } from '../../core/numbers.js';
 import { formatSize } from '../../core/sizes.js';
 import { downloadWheel, type SetupOptions } from './download.js';
 import {
+  type Build,
   findCachedLibtorch,
   type Libtorch,
   LIBTORCH_VERSION,
   libtorchCacheFolder,
 } from './libtorch.js';
 import { publishFolder } from './staging.js';
-import type { Wheel } from './wheels.js';
+import type { Wheel } from './pinned-wheels.js';
+
+// libtorch looks for NVIDIA's libraries in ../../nvidia, where their own wheels put them.
+const NEEDED = [
+  /^torch\/(include|lib)\/|^torch\.libs\//,
+  /^nvidia\/.+\/lib\/.+\.so/,
+  /\.dist-info\/(licenses\/)?(LICENSE|NOTICE)(\.txt)?$/i,
+];
 
 function isNeeded({ fileName }: Entry): boolean {
   if (fileName.endsWith('/') || fileName.includes('torch_python')) return false;
-  return /^torch\/(include|lib)\/|^torch\.libs\/|\.dist-info\/licenses\/(LICENSE|NOTICE)$/.test(
-    fileName,
-  );
+  return NEEDED.some((pattern) => pattern.test(fileName));
 }
 
 /** Takes the headers, the libraries and the licence. yauzl refuses names that lead outside. */
@@ -65,21 +71,31 @@ async function unpack(
   }
 }
 
-export async function installLibtorch(wheel: Wheel, options: SetupOptions): Promise<Libtorch> {
-  const target = libtorchCacheFolder();
+export async function installLibtorch(
+  build: Build,
+  wheels: readonly Wheel[],
+  options: SetupOptions,
+): Promise<Libtorch> {
+  const target = libtorchCacheFolder(build);
+  const what = build === 'cuda' ? " for CUDA, with NVIDIA's libraries" : '';
+  const size = formatSize(sum(wheels, ({ bytes }) => bytes));
   options.logger.info(
-    `Getting libtorch ${LIBTORCH_VERSION} (${formatSize(wheel.bytes)}), once, into ${target}`,
+    `Getting libtorch ${LIBTORCH_VERSION}${what} (${size} to download), once, into ${target}`,
   );
   await publishFolder(
     target,
     async (staging) => {
-      const root = join(staging, 'unpacked');
-      await unpack(await downloadWheel(wheel, staging, options), root, options);
+      const [root, downloads] = [join(staging, 'unpacked'), join(staging, 'downloads')];
+      for (const wheel of wheels) {
+        await mkdir(downloads);
+        await unpack(await downloadWheel(wheel, downloads, options), root, options);
+        await rm(downloads, { recursive: true });
+      }
       return root;
     },
-    () => findCachedLibtorch() !== undefined,
+    () => findCachedLibtorch(build) !== undefined,
   );
-  const libtorch = findCachedLibtorch();
+  const libtorch = findCachedLibtorch(build);
   if (!libtorch) throw new RexError('REX_SETUP', `The wheel left no libtorch in ${target}.`);
   return libtorch;
 }

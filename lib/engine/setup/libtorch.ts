@@ -1,5 +1,5 @@
 // Finds a libtorch that is already on this machine, without loading it.
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 
@@ -8,10 +8,14 @@ import { PYTHONS, runProgram } from './programs.js';
 
 export const LIBTORCH_VERSION = '2.13.0';
 
+export type Build = 'cpu' | 'cuda';
+
 export interface Libtorch {
   /** Holds `include/` and `lib/`. */
   readonly root: string;
   readonly library: string;
+  /** Set in a CUDA build: its kernels, and the library that leads to CUDA's runtime. */
+  readonly cuda: { readonly library: string; readonly runtime: string } | undefined;
   readonly version: string;
   readonly origin: 'REX_LIBTORCH' | 'cache' | 'python';
 }
@@ -37,13 +41,13 @@ export function cacheRoot(): string {
   return join(homedir(), process.platform === 'darwin' ? 'Library/Caches' : '.cache', 'rex');
 }
 
-/** Holds part of the unzipped wheel. `v1` is the version of this layout. */
-export function libtorchCacheFolder(): string {
+/** Holds part of the unzipped wheels. `v1` is the version of this layout. */
+export function libtorchCacheFolder(build: Build): string {
   return join(
     cacheRoot(),
     'libtorch',
     'v1',
-    `${LIBTORCH_VERSION}-cpu-${process.platform}-${process.arch}`,
+    `${LIBTORCH_VERSION}-${build}-${process.platform}-${process.arch}`,
   );
 }
 
@@ -57,13 +61,22 @@ function readVersion(root: string): string | undefined {
 }
 
 function inspectLibtorch(root: string, origin: Libtorch['origin']): Libtorch | undefined {
-  const library = join(
-    root,
-    'lib',
-    sharedLibrary(process.platform === 'win32' ? 'torch_cpu' : 'libtorch_cpu'),
-  );
-  const version = existsSync(library) ? readVersion(root) : undefined;
-  return version === undefined ? undefined : { root, library, version, origin };
+  const folder = join(root, 'lib');
+  const pathOf = (build: Build): string =>
+    join(folder, sharedLibrary(`${process.platform === 'win32' ? '' : 'lib'}torch_${build}`));
+  const version = existsSync(pathOf('cpu')) ? readVersion(root) : undefined;
+  if (version === undefined) return undefined;
+  // Elsewhere a library's symbols include those of the libraries that it needs.
+  const windowsRuntime = readdirSync(folder).find((name) => /^cudart64_\d+\.dll$/.test(name));
+  const runtime = windowsRuntime === undefined ? pathOf('cuda') : join(folder, windowsRuntime);
+  const cuda = existsSync(pathOf('cuda')) ? { library: pathOf('cuda'), runtime } : undefined;
+  return { root, library: pathOf('cpu'), cuda, version, origin };
+}
+
+function isPinnedOrNewer({ version }: Libtorch): boolean {
+  const rank = (text: string): number =>
+    text.split('.').reduce((total, part) => 1000 * total + Number(part), 0);
+  return rank(version) >= rank(LIBTORCH_VERSION);
 }
 
 /** The user's word is final: a wrong one is an error, not a reason to look elsewhere. */
@@ -71,9 +84,9 @@ function fromEnvironment(path: string): Libtorch {
   const libtorch = [resolve(path), resolve(path, '..')]
     .map((root) => inspectLibtorch(root, 'REX_LIBTORCH'))
     .find((found) => found !== undefined);
-  if (libtorch?.version === LIBTORCH_VERSION) return libtorch;
+  if (libtorch && isPinnedOrNewer(libtorch)) return libtorch;
   const found = libtorch ? `libtorch ${libtorch.version}` : 'no libtorch (include/ and lib/)';
-  const advice = `Point it at libtorch ${LIBTORCH_VERSION}, or unset it and Rex will get one.`;
+  const advice = `Point it at libtorch ${LIBTORCH_VERSION} or newer, or unset it and Rex will get one.`;
   throw new RexError('REX_SETUP', `REX_LIBTORCH is ${path}, which holds ${found}. ${advice}`);
 }
 
@@ -92,9 +105,9 @@ async function fromPython(signal: AbortSignal | undefined): Promise<Libtorch | u
 /** In order: REX_LIBTORCH, Rex's cache, a matching torch in the user's Python. */
 export async function findLibtorch(signal?: AbortSignal): Promise<Libtorch | undefined> {
   if (process.env.REX_LIBTORCH) return fromEnvironment(process.env.REX_LIBTORCH);
-  return findCachedLibtorch() ?? (await fromPython(signal));
+  return findCachedLibtorch('cuda') ?? findCachedLibtorch('cpu') ?? (await fromPython(signal));
 }
 
-export function findCachedLibtorch(): Libtorch | undefined {
-  return inspectLibtorch(join(libtorchCacheFolder(), 'torch'), 'cache');
+export function findCachedLibtorch(build: Build): Libtorch | undefined {
+  return inspectLibtorch(join(libtorchCacheFolder(build), 'torch'), 'cache');
 }

@@ -1,30 +1,32 @@
-import { codeOf, defined, messageOf, RexError } from '../../core/errors.js';
-import { findAddon, loadAddon, loadedAddon } from '../addon.js';
-import type { Addon } from '../native.js';
-import { buildAddon, isBuildStale } from './build.js';
+import { codeOf, messageOf, RexError } from '../../core/errors.js';
+import type { Settings } from '../../core/settings.js';
+import { loadAddon, type LoadedAddon, loadedAddon } from '../addon.js';
+import { buildAddon, findAddon } from './build.js';
 import type { SetupOptions } from './download.js';
-import { findLibtorch, type Libtorch } from './libtorch.js';
-import { wheelForThisMachine } from './wheels.js';
+import { type Build, findLibtorch, type Libtorch } from './libtorch.js';
 
 export interface Installation {
   readonly libtorch: Libtorch;
   readonly addonPath: string;
 }
 
-async function provide(options: SetupOptions): Promise<Installation> {
-  let libtorch = await findLibtorch(options.signal);
-  if (!libtorch) {
-    const { installLibtorch } = await import('./install.js');
-    libtorch = await installLibtorch(wheelForThisMachine(), options);
+async function provideLibtorch(build: Build, options: SetupOptions): Promise<Libtorch> {
+  const found = await findLibtorch(options.signal);
+  if (found && (found.cuda || build === 'cpu')) return found;
+  if (found?.origin === 'REX_LIBTORCH') {
+    const message = 'REX_LIBTORCH names a CPU build. Unset it, or point it at a CUDA build.';
+    throw new RexError('REX_SETUP', message);
   }
-  if (findAddon() === undefined || isBuildStale(libtorch)) await buildAddon(libtorch, options);
-  return { libtorch, addonPath: defined(findAddon()) };
+  const { installLibtorch } = await import('./install.js');
+  const { wheelsForThisMachine } = await import('./wheels.js');
+  return installLibtorch(build, wheelsForThisMachine(build), options);
 }
 
-/** Gets whatever is missing of libtorch and the addon. It loads neither. */
-export async function setUp(options: SetupOptions): Promise<Installation> {
+/** Gets whatever is missing of libtorch and the addon, and loads neither. A CUDA build serves the CPU too. */
+export async function setUp(options: SetupOptions, build: Build = 'cpu'): Promise<Installation> {
   try {
-    return await provide(options);
+    const libtorch = await provideLibtorch(build, options);
+    return { libtorch, addonPath: findAddon(libtorch) ?? (await buildAddon(libtorch, options)) };
   } catch (cause) {
     options.signal?.throwIfAborted();
     if (cause instanceof RexError || codeOf(cause) === undefined) throw cause;
@@ -34,9 +36,9 @@ export async function setUp(options: SetupOptions): Promise<Installation> {
 }
 
 /** The addon, set up on first use. */
-export async function useAddon(options: SetupOptions): Promise<Addon> {
+export async function useAddon(options: SetupOptions, device: Settings['device'] = 'auto'): Promise<LoadedAddon> {
   const addon = loadedAddon();
   if (addon) return addon;
   const { addonPath, libtorch } = await setUp(options);
-  return loadAddon(addonPath, libtorch);
+  return loadAddon(addonPath, libtorch, device);
 }

@@ -5,19 +5,16 @@ import { randomInt } from 'node:crypto';
 
 import type { Call } from '../call.js';
 import type { PromptCache } from '../prompt-cache.js';
-import { Sampler, type Sampling } from '../sampling.js';
+import { type Choice, Sampler, type Sampling } from '../sampling.js';
 import { type Drafter, lookupDrafter, ModelDrafter } from './drafters.js';
 
 export interface Decoding {
   readonly sampling: Sampling;
   readonly seed: number | undefined;
+  /** For how many other tokens log-probabilities are wanted, if any are. */
+  readonly rivals: number | undefined;
   readonly maxTokens: number;
   readonly cache: PromptCache;
-}
-
-export interface Decoded {
-  readonly id: number;
-  readonly logits: Float32Array;
 }
 
 /** The most tokens that may follow the last one in its pass. */
@@ -37,14 +34,14 @@ function roomAfter({ loaded }: Call, length: number, tokensLeft: number): number
 export async function* decode(
   call: Call,
   prompt: readonly number[],
-  { sampling, seed = randomInt(2 ** 48 - 1), maxTokens, cache }: Decoding,
-): AsyncGenerator<Decoded, void> {
+  { sampling, seed = randomInt(2 ** 48 - 1), rivals, maxTokens, cache }: Decoding,
+): AsyncGenerator<Choice, void> {
   const { loaded, stopwatch } = call;
   const { pacer, draft, model } = loaded;
   const { counters } = loaded.streamer;
-  const sampler = new Sampler(sampling, model.vocabularySize, seed);
+  const sampler = new Sampler(sampling, seed, prompt.length, rivals);
   using drafter: Drafter = draft
-    ? new ModelDrafter(call, draft, new Sampler(sampling, draft.model.vocabularySize, seed))
+    ? new ModelDrafter(call, draft, new Sampler(sampling, seed, prompt.length))
     : lookupDrafter;
   const history = [...prompt];
   const made = (): number => history.length - prompt.length;
@@ -52,7 +49,7 @@ export async function* decode(
   const guess = async (): Promise<number[]> => {
     const most = made() === 0 ? 0 : roomAfter(call, history.length, maxTokens - made());
     const start = performance.now();
-    const ids = most > 0 ? await drafter.propose(history, most, made()) : [];
+    const ids = most > 0 ? await drafter.propose(history, most) : [];
     // A call's first draft also reads the prompt, which says nothing of the later ones.
     if (ids.length > 0 && made() > 1) pacer.noteDrafting(ids.length, performance.now() - start);
     const stray = ids.findIndex((id) => id >= model.vocabularySize);
@@ -62,7 +59,7 @@ export async function* decode(
   while (made() < maxTokens) {
     const drafted = await guess();
     const [isPrompt, start, stalledBefore] = [made() === 0, performance.now(), counters.stallMs];
-    const rows = await cache.logitsAfter(call, [...history, ...drafted], {
+    const rows = await cache.tokensAfter(call, [...history, ...drafted], sampler, {
       count: drafted.length + 1,
       moreWillFollow: made() + 1 < maxTokens,
       label: isPrompt ? 'Prompt' : `Token ${made() + 1}`,
@@ -70,13 +67,8 @@ export async function* decode(
     const [milliseconds, stallMs] = [performance.now() - start, counters.stallMs - stalledBefore];
     if (!isPrompt) pacer.notePass({ tokens: rows.length, milliseconds, stallMs });
 
-    const tokens: Decoded[] = [];
-    for (const [index, logits] of rows.entries()) {
-      const id = sampler.next(logits, history, made());
-      history.push(id);
-      tokens.push({ id, logits });
-      if (id !== drafted[index]) break;
-    }
+    const tokens = rows.slice(0, 1 + rows.findIndex(({ id }, row) => id !== drafted[row]));
+    history.push(...tokens.map(({ id }) => id));
     pacer.noteAcceptance(drafted.length, tokens.length - 1);
     stopwatch.countDraft(drafted.length, tokens.length - 1);
     for (const token of tokens) {

@@ -6,8 +6,7 @@ import { PromptCache } from '../prompt-cache.js';
 import type { Sampler } from '../sampling.js';
 
 export interface Drafter extends Disposable {
-  /** `draw` numbers the token that follows `history` among the new ones. */
-  propose(history: readonly number[], most: number, draw: number): Promise<number[]> | number[];
+  propose(history: readonly number[], most: number): Promise<number[]> | number[];
 }
 
 const LONGEST_MATCH = 8;
@@ -41,13 +40,13 @@ export class ModelDrafter implements Drafter {
     this.#call = { ...call, loaded: draft, onProgress: undefined };
   }
 
-  async propose(history: readonly number[], most: number, draw: number): Promise<number[]> {
+  async propose(history: readonly number[], most: number): Promise<number[]> {
     const { contextLength, vocabularySize } = this.#call.loaded.model;
     if (history.some((id) => id >= vocabularySize)) return [];
     const ids = [...history];
     while (ids.length < Math.min(history.length + most, contextLength)) {
-      const [logits] = await this.#cache.logitsAfter(this.#call, ids, { label: 'Draft' });
-      ids.push(this.sampler.next(defined(logits), ids, draw + ids.length - history.length));
+      const [choice] = await this.#cache.tokensAfter(this.#call, ids, this.sampler, { label: 'Draft' });
+      ids.push(defined(choice).id);
     }
     return ids.slice(history.length);
   }
