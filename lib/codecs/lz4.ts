@@ -4,9 +4,12 @@ import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { MessageChannel } from 'node:worker_threads';
 
-import { compressSync, uncompressSync } from 'lz4-napi';
+import type * as Lz4 from 'lz4-napi';
 
+import { requireNative } from '../core/package.js';
 import { KiB } from '../core/sizes.js';
+
+const { compressSync, uncompressSync } = requireNative('lz4-napi') as typeof Lz4;
 
 // The magic number; independent blocks and no checksums; blocks of 256 KiB; the header's checksum.
 const FRAME_HEADER = Buffer.from('04224d18' + '60' + '50' + 'fb', 'hex');

@@ -1,6 +1,8 @@
-import binding from 'zstd-napi/binding.js';
+import type Binding from 'zstd-napi/binding.js';
 
-const { CCtx, CParameter, DCtx } = binding;
+import { requireNative } from '../core/package.js';
+
+const { CCtx, CParameter, DCtx } = requireNative('zstd-napi/binding.js') as typeof Binding;
 const [general, entropyOnly, decoder] = [new CCtx(), new CCtx(), new DCtx()];
 // Chance matches between exponents cost more than they save: 0.68 of the size, against 0.66.
 entropyOnly.setParameter(CParameter.compressionLevel, 1);

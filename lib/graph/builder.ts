@@ -187,7 +187,7 @@ export class GraphBuilder {
 
   /** Along the last dimension, and in float32. */
   softmax(input: Value): Value {
-    return this.call('aten::softmax.int', [input, -1, 'float32']);
+    return this.call('aten::softmax.int', [this.to(input, 'float32'), -1]);
   }
 
   cat(parts: readonly Value[], dim: number): Value {

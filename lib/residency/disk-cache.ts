@@ -28,10 +28,10 @@ const CHECKSUM_BYTES = 4;
 
 const sha256 = (text: string): Buffer => createHash('sha256').update(text).digest();
 
-async function headerOf(tile: Tile, parts: readonly Uint8Array[]): Promise<Buffer> {
+function headerOf(tile: Tile, parts: readonly Uint8Array[]): Buffer {
   const { address, version, size } = tile.tensor.file;
   const identity = sha256(JSON.stringify([address, version, size, keyOf(tile)]));
-  const { hex } = await checksumOf('crc32c', ...parts);
+  const { hex } = checksumOf('crc32c', ...parts);
   return identity.fill(hex, ENTRY_HEADER_BYTES - CHECKSUM_BYTES, ENTRY_HEADER_BYTES, 'hex');
 }
 
@@ -105,14 +105,14 @@ export class DiskCache implements AsyncDisposable {
     const result = await this.handle.readv([header, ...targets], place).catch(() => undefined);
     const isHit =
       result?.bytesRead === ENTRY_HEADER_BYTES + tile.bytes &&
-      header.equals(await headerOf(tile, targets));
+      header.equals(headerOf(tile, targets));
     if (isHit) this.hitBytes += tile.bytes;
     return isHit;
   }
 
   async #write(tile: Tile, place: number, parts: readonly Uint8Array[]): Promise<void> {
     if (!this.#canWrite) return;
-    const header = await headerOf(tile, parts);
+    const header = headerOf(tile, parts);
     await this.handle.writev([header, ...parts], place).catch((error: unknown) => {
       const { logger, folder } = this.options;
       if (this.#canWrite) logger.warn(`Keeping nothing more in ${folder}: ${messageOf(error)}.`);

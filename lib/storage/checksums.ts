@@ -1,5 +1,9 @@
 import { createHash } from 'node:crypto';
 
+import type * as Crc32 from '@node-rs/crc32';
+
+import { requireNative } from '../core/package.js';
+
 export interface Checksum {
   readonly algorithm: 'md5' | 'crc32c' | 'sha256';
   readonly hex: string;
@@ -28,7 +32,7 @@ export function toBase64({ hex }: Checksum): string {
   return Buffer.from(hex, 'hex').toString('base64');
 }
 
-export async function startDigest(algorithm: Checksum['algorithm']): Promise<Digest> {
+export function startDigest(algorithm: Checksum['algorithm']): Digest {
   if (algorithm !== 'crc32c') {
     const hash = createHash(algorithm);
     return {
@@ -36,7 +40,7 @@ export async function startDigest(algorithm: Checksum['algorithm']): Promise<Dig
       finish: () => ({ algorithm, hex: hash.digest('hex') }),
     };
   }
-  const { crc32c } = await import('@node-rs/crc32');
+  const { crc32c } = requireNative('@node-rs/crc32') as typeof Crc32;
   let state = 0;
   return {
     update(bytes) {
@@ -46,11 +50,11 @@ export async function startDigest(algorithm: Checksum['algorithm']): Promise<Dig
   };
 }
 
-export async function checksumOf(
+export function checksumOf(
   algorithm: Checksum['algorithm'],
   ...parts: readonly Uint8Array[]
-): Promise<Checksum> {
-  const digest = await startDigest(algorithm);
+): Checksum {
+  const digest = startDigest(algorithm);
   for (const part of parts) digest.update(part);
   return digest.finish();
 }

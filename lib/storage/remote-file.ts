@@ -63,7 +63,7 @@ export class RemoteFile {
       const retry = retrying(this.context, signal, () => sink.filled);
       await retry(() => this.#fill(offset, sink, signal));
       if (offset === 0 && sink.filled === this.#pinned?.size) {
-        await this.#verify(this.#pinned, sink.filledParts());
+        this.#verify(this.#pinned, sink.filledParts());
       }
       return sink.filled;
     });
@@ -90,7 +90,7 @@ export class RemoteFile {
     )(async () => {
       await retrying(this.context, signal)(() => this.#get({ signal, accept }));
       const bytes = sink?.bytes() ?? new Uint8Array();
-      await this.#verify(info, [bytes]);
+      this.#verify(info, [bytes]);
       return this.#decode(bytes, info?.contentEncoding, maxBytes);
     });
   }
@@ -111,7 +111,7 @@ export class RemoteFile {
     if (first.length === 0) return;
     const [end, stored] = [endOf(), this.#checksumToVerify(this.#pinned)];
     const isWhole = offset === 0 && end === this.#pinned?.size && first.length < end;
-    const digest = isWhole && stored ? await startDigest(stored.algorithm) : undefined;
+    const digest = isWhole && stored ? startDigest(stored.algorithm) : undefined;
     const ahead = [Promise.resolve(first)];
     try {
       for (let start = offset + first.length, next; (next = ahead.shift());) {
@@ -205,9 +205,9 @@ export class RemoteFile {
       : undefined;
   }
 
-  async #verify(info: FileInfo | undefined, parts: readonly Uint8Array[]): Promise<void> {
+  #verify(info: FileInfo | undefined, parts: readonly Uint8Array[]): void {
     const stored = this.#checksumToVerify(info);
-    const problem = stored && mismatch(stored, await checksumOf(stored.algorithm, ...parts));
+    const problem = stored && mismatch(stored, checksumOf(stored.algorithm, ...parts));
     if (problem) throw new TransientError(`${this.address} is damaged: ${problem}`);
   }
 

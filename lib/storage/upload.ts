@@ -172,7 +172,7 @@ export class Writer {
       }
     };
 
-    const digest = upload.algorithm && (await startDigest(upload.algorithm));
+    const digest = upload.algorithm && startDigest(upload.algorithm);
     try {
       for (let piece = first, index = 0, offset = 0; ; piece = await parts.next(), index++) {
         const { bytes, isLast } = piece;

@@ -9,7 +9,7 @@ import { Engine } from '#lib/engine/engine.js';
 import { expectClose, expectError } from '../support/assertions.js';
 import { disposeLater } from '../support/cleanup.js';
 import { addonWithMeta, describeStandIn } from '../support/devices.js';
-import { budgetOf, int64, load, reference, smallestBudget } from '../support/references.js';
+import { budgetOf, DEVICE, int64, load, reference, smallestBudget } from '../support/references.js';
 
 const TYPES =
   'F32 F16 BF16 Q8_0 Q4_0 Q4_1 Q5_0 Q5_1 Q2_K Q3_K Q4_K Q5_K Q6_K IQ4_NL IQ4_XS MXFP4'.split(' ');
@@ -113,7 +113,7 @@ describe('quantized blocks', () => {
       expectClose(
         alone,
         [...together.outputs.y.data],
-        process.platform === 'linux' && process.arch === 'x64' ? 0 : 1e-5,
+        `${process.platform}-${process.arch} ${DEVICE}` === 'linux-x64 cpu' ? 0 : 1e-5,
       );
     });
   }

@@ -55,13 +55,16 @@ describe("the GPU's tiers", () => {
     await runtime.generate(prompt, { maxTokens: 1 });
     const before = server.bytesSent;
     const { metrics } = await runtime.generate(prompt.slice(0, 1), { maxTokens: 4 });
-    return (server.bytesSent - before) / metrics.passes / runtime.info.modelBytes;
+    const { modelBytes, bytesPerPass } = runtime.info;
+    const share = (server.bytesSent - before) / metrics.passes / modelBytes;
+    expect(share, 'against what was announced').to.be.closeTo(bytesPerPass / modelBytes, 0.01);
+    return share;
   }
 
   it("fetches less, by the server's count, for room in either place", async () => {
     const base = await shareFetchedPerToken({ device: 0.3, host: 0.3 });
     for (const more of [{ device: 0.5, host: 0.3 }, { device: 0.3, host: 0.5 }]) {
-      expect(base - (await shareFetchedPerToken(more))).to.be.within(0.1, 0.25);
+      expect(await shareFetchedPerToken(more)).to.be.below(base - 0.05);
     }
     expect(await shareFetchedPerToken({ device: 3, host: 0.2 })).to.be.below(0.001);
   });

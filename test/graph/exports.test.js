@@ -8,7 +8,7 @@ import { evaluate } from '#lib/graph/export/expression.js';
 
 import { expectClose, expectError } from '../support/assertions.js';
 import { converted } from '../support/conversions.js';
-import { budgetOf, load, reference, smallestBudget } from '../support/references.js';
+import { budgetOf, CAP, CAPPED, load, reference, smallestBudget } from '../support/references.js';
 import { startServer } from '../support/server.js';
 
 const NETWORKS = [
@@ -46,8 +46,8 @@ describe('torch.export archives, against PyTorch at another batch size', () => {
       const inPlace = `${(await startServer(model.folder)).url}/model.pt2`;
       const chunked = (await startServer(await converted(path, { compression: 'zstd' }))).url;
       for (const url of [inPlace, chunked]) {
-        const { metrics } = await expectOutputs(await load(url), model);
-        expect(metrics.budgetBytes).to.equal(Math.floor(0.4 * metrics.modelBytes));
+        const { metrics } = await expectOutputs(await load(url, CAPPED), model);
+        expect(metrics.budgetBytes).to.equal(Math.floor(CAP * metrics.modelBytes));
       }
       for (const budget of [await smallestBudget(path), '1GB']) {
         await expectOutputs(await load(path, budgetOf(budget)), model);
@@ -74,7 +74,7 @@ describe('torch.export archives, against PyTorch at another batch size', () => {
 
     const namesOf = async (name) => {
       const { folder, inputs } = reference(`exports/${name}`);
-      return Object.keys((await (await load(join(folder, 'model.pt2'))).run(inputs)).outputs);
+      return Object.keys((await (await load(join(folder, 'model.pt2'), CAPPED)).run(inputs)).outputs);
     };
     expect(await namesOf('vit')).to.deep.equal(['logits']);
     expect(await namesOf('lstm')).to.deep.equal(['output_0', 'output_1.0', 'output_1.1']);

@@ -9,13 +9,13 @@ import { expectClose, expectError } from '../support/assertions.js';
 import { scratchFolder } from '../support/cleanup.js';
 import { converted } from '../support/conversions.js';
 import { rex } from '../support/processes.js';
-import { load, reference, ROOT } from '../support/references.js';
+import { CAPPED, load, reference, ROOT } from '../support/references.js';
 
 const { folder, runs } = reference('checkpoints');
 const MLP = { arch: 'mlp', activation: 'tanh' };
 
 async function expectRun(name, location, options) {
-  const { outputs } = await (await load(location, options)).run({ x: runs[name].input });
+  const { outputs } = await (await load(location, { ...CAPPED, ...options })).run({ x: runs[name].input });
   expectClose(outputs.output.data, runs[name].output);
 }
 

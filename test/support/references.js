@@ -18,6 +18,10 @@ export const PYTHON = join(
 /** `npm run test:gpu` sets it. */
 export const DEVICE = process.env.REX_TEST_DEVICE ?? 'cpu';
 
+/** A weight that cannot be cut into tiles needs room on a GPU as well as in memory. */
+export const CAP = DEVICE === 'cpu' ? 0.4 : 0.85;
+export const CAPPED = { cache: { maxLocalFractionOfModel: CAP } };
+
 export function reference(name) {
   const folder = join(ROOT, '.cache', 'references', name);
   const path = join(folder, 'expected.json');

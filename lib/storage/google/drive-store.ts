@@ -90,7 +90,7 @@ export class DriveStore implements Store {
   }
 
   async put(key: string, bytes: Uint8Array, request: PutRequest): Promise<void> {
-    const whole = { size: bytes.length, checksum: await checksumOf('md5', bytes) };
+    const whole = { size: bytes.length, checksum: checksumOf('md5', bytes) };
     await (await this.startUpload(key, request)).send({ index: 0, offset: 0, bytes, whole });
   }
 

@@ -95,7 +95,7 @@ export class GcsBucket {
   }
 
   async put(path: string, bytes: Uint8Array, put: PutRequest): Promise<void> {
-    const checksum = await checksumOf('crc32c', bytes);
+    const checksum = checksumOf('crc32c', bytes);
     const metadata = { name: path, ...metadataOf(put), crc32c: toBase64(checksum) };
     const boundary = randomUUID();
     const opening = (type: string): string => `--${boundary}\r\nContent-Type: ${type}\r\n\r\n`;

@@ -13,7 +13,7 @@ export async function putChecked(
   request: HttpRequest,
   bytes: Uint8Array,
 ): Promise<void> {
-  const headers = { ...request.headers, 'content-md5': toBase64(await checksumOf('md5', bytes)) };
+  const headers = { ...request.headers, 'content-md5': toBase64(checksumOf('md5', bytes)) };
   await client.send({ ...request, method: 'PUT', headers, body: [bytes] });
 }
 

@@ -18,7 +18,7 @@ export async function putChecked(
   request: HttpRequest,
   bytes: Uint8Array,
 ): Promise<string> {
-  const md5 = await checksumOf('md5', bytes);
+  const md5 = checksumOf('md5', bytes);
   const headers = { ...request.headers, 'content-md5': toBase64(md5) };
   const reply = await bucket.client.send({ ...request, method: 'PUT', headers, body: [bytes] });
   const problem = bucket.settings.verifyChecksums && mismatch(md5Of(reply), md5);
