@@ -3,7 +3,7 @@
 //   npm run check:cuda -- --pinned   the one that `rex setup --cuda` gets
 // @ts-check
 import assert from 'node:assert/strict';
-import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, renameSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 
 import { resolveSettings } from '#lib/core/config.js';
@@ -50,14 +50,18 @@ async function emittedOperators() {
 
 /** Those that they and Rex's own kernels come down to, as the stand-in sees in the parity tests. */
 function reachedOperators() {
-  const [standIn, log] = [join(CACHE, 'stand-in'), join(CACHE, 'operators.log')];
-  rmSync(log, { force: true });
-  // The large models would take minutes, and have no operator of their own.
-  const small = ['--invert', '--grep', 'SmolLM2|MiniLM|GGUF|transformers 4|every budget'];
-  const mocha = [join('node_modules', 'mocha', 'bin', 'mocha.js'), '--config', 'test/gpu/parity.json'];
-  node([...mocha, ...small, '--reporter', 'dot'], {
-    env: { REX_LIBTORCH: join(standIn, 'torch'), REX_TEST_DEVICE: 'cuda', STAND_IN_LOG: log },
-  });
+  // In dist/, so that it lasts until the code changes.
+  const log = join('dist', '.reached-operators');
+  if (!existsSync(log)) {
+    const mocha = join('node_modules', 'mocha', 'bin', 'mocha.js');
+    // The large models would take minutes, and have no operator of their own.
+    const small = ['--invert', '--grep', 'SmolLM2|MiniLM|transformers 4|every budget'];
+    const standIn = { REX_LIBTORCH: join(CACHE, 'stand-in', 'torch'), STAND_IN_LOG: `${log}.part` };
+    node([mocha, '--config', 'test/gpu/parity.json', ...small, '--reporter', 'dot'], {
+      env: { ...standIn, REX_TEST_DEVICE: 'cuda' },
+    });
+    renameSync(standIn.STAND_IN_LOG, log);
+  }
   return new Set(readFileSync(log, 'utf8').trim().split('\n'));
 }
 

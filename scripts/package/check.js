@@ -39,12 +39,12 @@ function pack() {
   return join(scratch, filename);
 }
 
-/** @type {(name: string, ...args: string[]) => string} */
-function projectWith(name, ...args) {
+/** @type {(name: string, args: string[], env?: NodeJS.ProcessEnv) => string} */
+function projectWith(name, args, env) {
   const cwd = join(scratch, name);
   mkdirSync(cwd);
   writeFileSync(join(cwd, 'package.json'), '{"type": "module"}');
-  npm(['install', '--prefer-offline', '--loglevel=error', ...args], { cwd });
+  npm(['install', '--prefer-offline', '--loglevel=error', ...args], { cwd, env });
   return cwd;
 }
 
@@ -107,7 +107,7 @@ function repositoryUrl() {
 node([join('scripts', 'package', 'prebuild.js')]);
 checkBinaries();
 
-const fromTarball = projectWith('tarball', '--ignore-scripts', pack());
+const fromTarball = projectWith('tarball', ['--ignore-scripts', pack()]);
 compileConsumer(fromTarball);
 // No compiler, CMake or Python is in reach, and no addon in the cache.
 const [bin, home] = [join(scratch, 'bin'), join(scratch, 'home')];
@@ -120,11 +120,12 @@ reportCosts(fromTarball);
 
 // What the package `node` would install for this platform.
 const lts = `node-linux-${process.arch}`;
-const newerNode = join(projectWith('lts', `${lts}@${CURRENT_LTS}`), 'node_modules', lts, 'bin', 'node');
+const newerNode = join(projectWith('lts', [`${lts}@${CURRENT_LTS}`]), 'node_modules', lts, 'bin', 'node');
 assert.equal(runEverything(newerNode, fromTarball, { ...bare, PATH: dirname(newerNode) }), texts);
 assert(!existsSync(home), 'something was built or downloaded');
 
-const fromGit = projectWith('git', '--omit=optional', repositoryUrl());
+// Install scripts are on this time, and zstd-napi's fails for want of a compiler.
+const fromGit = projectWith('git', [repositoryUrl()], { CC: 'false', CXX: 'false' });
 compileConsumer(fromGit);
 assert.equal(runEverything(process.execPath, fromGit), texts);
 console.log(`The package works on Node ${process.versions.node} and ${CURRENT_LTS}, and from git.`);

@@ -19,7 +19,7 @@ export const PYTHON = join(
 export const DEVICE = process.env.REX_TEST_DEVICE ?? 'cpu';
 
 /** A weight that cannot be cut into tiles needs room on a GPU as well as in memory. */
-export const CAP = DEVICE === 'cpu' ? 0.4 : 0.85;
+export const CAP = DEVICE === 'cpu' ? 0.4 : 0.9;
 export const CAPPED = { cache: { maxLocalFractionOfModel: CAP } };
 
 export function reference(name) {
