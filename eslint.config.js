@@ -7,6 +7,7 @@ const LAYERS = [
   'core',
   'storage',
   'codecs',
+  'files',
   'formats',
   'graph',
   'models',
@@ -17,6 +18,8 @@ const LAYERS = [
   'tools',
   'bench',
   'serve',
+  'api',
+  'batch',
   'demo',
   'cli',
 ];

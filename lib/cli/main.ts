@@ -7,12 +7,14 @@ import { Command, CommanderError } from 'commander';
 import { codeOf, messageOf, RexError } from '../core/errors.js';
 import { isDebugOn } from '../core/logger.js';
 import { VERSION } from '../core/package.js';
+import { FileError } from '../files/errors.js';
 import { addBenchmark } from './commands/benchmark.js';
 import { addChat } from './commands/chat.js';
 import { addConvert } from './commands/convert.js';
 import { addDemo } from './commands/demo.js';
 import { addDoctor } from './commands/doctor.js';
 import { addEmbed } from './commands/embed.js';
+import { addFiles } from './commands/files.js';
 import { addInspect } from './commands/inspect.js';
 import { addRun } from './commands/run.js';
 import { addServe } from './commands/serve.js';
@@ -37,10 +39,10 @@ function interruption(): AbortSignal {
 
 function report(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_WRONG_CALL;
-  const advice = error instanceof RexError ? '' : ' Set REX_DEBUG=1 to see where.';
+  const advice = error instanceof RexError || error instanceof FileError ? '' : ' Set REX_DEBUG=1 to see where.';
   process.stderr.write(`error: ${messageOf(error)}${advice}\n`);
   if (isDebugOn()) console.error(error);
-  return codeOf(error) === 'REX_INVALID_ARGUMENT' ? EXIT_WRONG_CALL : EXIT_FAILURE;
+  return ['REX_INVALID_ARGUMENT', 'EINVAL'].includes(codeOf(error) ?? '') ? EXIT_WRONG_CALL : EXIT_FAILURE;
 }
 
 const COMMANDS = [
@@ -52,6 +54,7 @@ const COMMANDS = [
   addValidate,
   addInspect,
   addBenchmark,
+  addFiles,
   addDemo,
   addSetup,
   addDoctor,

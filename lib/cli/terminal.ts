@@ -1,9 +1,8 @@
-import type { Progress } from '../core/progress.js';
+import { barOf, type Progress } from '../core/progress.js';
 import type { Settings } from '../core/settings.js';
 import { formatSize } from '../core/sizes.js';
 
 const REDRAW_MS = 100;
-const BAR_CELLS = 24;
 
 const SAVE_CURSOR = '\x1b7';
 const RESTORE_CURSOR = '\x1b8';
@@ -13,9 +12,7 @@ const LINE_UP = '\x1bM';
 const ERASE_BELOW = '\r\x1b[J';
 
 function render({ label, doneBytes, totalBytes }: Progress): string {
-  const share = totalBytes > 0 ? Math.min(1, doneBytes / totalBytes) : 1;
-  const bar = '█'.repeat(Math.round(share * BAR_CELLS)).padEnd(BAR_CELLS, '░');
-  return `${bar} ${Math.floor(100 * share)}% of ${formatSize(totalBytes)}  ${label}`;
+  return `${barOf(doneBytes, totalBytes)} of ${formatSize(totalBytes)}  ${label}`;
 }
 
 /** Results on standard output, and on a terminal a progress bar in the line below them. */

@@ -1,5 +1,4 @@
 // The codecs are native modules that block, so they are loaded on first use, in a worker thread.
-import { messageOf, RexError } from '../core/errors.js';
 
 export const COMPRESSIONS = ['none', 'zstd', 'lz4'] as const;
 export type Compression = (typeof COMPRESSIONS)[number];
@@ -18,14 +17,6 @@ export function compressedBound(bytes: number): number {
   return Math.ceil(bytes * 1.01) + 128;
 }
 
-export async function loadCodec(name: Exclude<Compression, 'none'>): Promise<Codec> {
-  try {
-    return await (name === 'zstd' ? import('./zstd.js') : import('./lz4.js'));
-  } catch (error) {
-    const reason = messageOf(error).split('\n', 1).join();
-    throw new RexError(
-      'REX_SETUP',
-      `${name}-napi cannot be loaded (${reason}). Run \`npm rebuild ${name}-napi\`.`,
-    );
-  }
+export function loadCodec(name: Exclude<Compression, 'none'>): Promise<Codec> {
+  return name === 'zstd' ? import('./zstd.js') : import('./lz4.js');
 }

@@ -77,26 +77,56 @@ export class Mutex {
   }
 }
 
-/** Maps with at most `limit` calls under way. After a failure it starts no more. */
+/**
+ * Maps with at most `limit` calls under way, and gives each result as its call ends. It takes an item
+ * only when it has room for it. After a failure it starts no more, and waits for those under way.
+ */
+export async function* mapAsTheyEnd<T, R>(
+  items: Iterable<T> | AsyncIterable<T>,
+  limit: number,
+  map: (item: T, index: number) => Promise<R>,
+): AsyncGenerator<R, void> {
+  const ended: Promise<R>[] = [];
+  let [started, running, change] = [0, 0, new Deferred()];
+  const start = async (item: T): Promise<void> => {
+    running++;
+    const call = (async () => map(item, started++))();
+    await call.catch(() => undefined);
+    running--;
+    ended.push(call);
+    change.resolve();
+  };
+  const nextEnd = (): Promise<void> => (change = new Deferred()).promise;
+  try {
+    for await (const item of items) {
+      void start(item);
+      while (running >= limit && ended.length === 0) await nextEnd();
+      for (let call; (call = ended.shift());) yield await call;
+    }
+    while (running > 0 || ended.length > 0) {
+      if (ended.length === 0) await nextEnd();
+      for (let call; (call = ended.shift());) yield await call;
+    }
+  } finally {
+    while (running > 0) await nextEnd();
+  }
+}
+
+/** Runs to the end, and gives the number of items. */
+export async function drain(items: AsyncIterator<unknown>): Promise<number> {
+  let count = 0;
+  while (!(await items.next()).done) count++;
+  return count;
+}
+
+/** As `mapAsTheyEnd`, with all the results in the order of the items. */
 export async function mapLimited<T, R>(
   items: readonly T[],
   limit: number,
   map: (item: T) => Promise<R>,
 ): Promise<R[]> {
   const results: R[] = [];
-  const errors: unknown[] = [];
-  const queue = items.entries();
-  const work = async (): Promise<void> => {
-    for (const [index, item] of queue) {
-      if (errors.length > 0) return;
-      results[index] = await map(item);
-    }
-  };
-  const workers = Array.from({ length: limit }, () =>
-    work().catch((error: unknown) => errors.push(error)),
-  );
-  await Promise.all(workers);
-  if (errors.length > 0) throw errors[0];
+  await drain(mapAsTheyEnd(items, limit, async (item, index) => (results[index] = await map(item))));
   return results;
 }
 

@@ -12,7 +12,11 @@ export function isDebugOn(): boolean {
 
 /** Writes to standard error; standard output is for results. */
 export class Logger {
-  constructor(private readonly settings: { logLevel: LogLevel; logFormat: LogFormat }) {}
+  constructor(
+    private readonly settings: { logLevel: LogLevel; logFormat: LogFormat },
+    /** Takes the messages in the place of standard error. */
+    private readonly callback?: (message: string) => void,
+  ) {}
 
   debug(message: string): void {
     this.#write('debug', message);
@@ -29,6 +33,10 @@ export class Logger {
   #write(level: LogLevel, message: string): void {
     const { logLevel, logFormat } = this.settings;
     if (logFormat === 'quiet' || LOG_LEVELS.indexOf(level) < LOG_LEVELS.indexOf(logLevel)) return;
+    if (this.callback) {
+      this.callback(message);
+      return;
+    }
     if (logFormat === 'json') {
       process.stderr.write(
         `${JSON.stringify({ time: new Date().toISOString(), level, message })}\n`,

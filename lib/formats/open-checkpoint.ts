@@ -1,6 +1,7 @@
 // From a location to a checkpoint, by reading headers only.
 import { codeOf, messageOf, RexError } from '../core/errors.js';
-import type { Folder, StorageContext } from '../storage/folder.js';
+import type { StorageContext } from '../storage/context.js';
+import type { Folder } from '../storage/folder.js';
 import { openLocation } from '../storage/location.js';
 import { isRefusal, mayBeMissing } from '../storage/store.js';
 import { type Checkpoint, CONFIG_FILE, type Weights } from './checkpoint.js';

@@ -4,7 +4,7 @@ import { setMaxListeners } from 'node:events';
 import { Deferred } from '../core/async.js';
 import { sum } from '../core/numbers.js';
 import type { WeightFile } from '../formats/tensor-index.js';
-import type { StorageContext } from '../storage/folder.js';
+import type { StorageContext } from '../storage/context.js';
 import { AdaptiveConcurrency } from './concurrency.js';
 
 export interface Read {

@@ -83,9 +83,9 @@ export class Connections {
   #proxied: EnvHttpProxyAgent | undefined;
   #hasAnswered = false;
 
-  constructor(timeoutSeconds: number) {
+  constructor(timeoutSeconds: number, private readonly connections?: number) {
     this.#timeout = Math.ceil(timeoutSeconds * 1000);
-    this.#direct = new Agent({ connect: reusingConnector(this.#timeout) });
+    this.#direct = new Agent({ connections, connect: reusingConnector(this.#timeout) });
   }
 
   async exchange(request: Outgoing, handling: Handling): Promise<Reply> {
@@ -119,6 +119,7 @@ export class Connections {
       httpProxy,
       httpsProxy,
       connect,
+      connections: this.connections,
       proxyTunnel: false,
     }));
   }

@@ -4,7 +4,12 @@ import type { Tracer } from '../core/trace.js';
 import type { SlowLink } from './slow-link.js';
 import { Traffic } from './traffic.js';
 
-export type StorageSettings = Settings['storage'];
+export type StorageSettings = Settings['storage'] & {
+  /** The content of a CloudFiles secret, in the place of any file of them. */
+  readonly secrets?: Readonly<Record<string, unknown>> | undefined;
+  /** To one host. */
+  readonly maxConnections?: number | undefined;
+};
 
 /** What a benchmark or a trace adds. */
 export interface Instruments {

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { type BigIntStats, closeSync, fstatSync, open as openByCallback, read } from 'node:fs';
-import { constants, copyFile, mkdir, open, readdir, rename, rm, stat } from 'node:fs/promises';
+import { constants, copyFile, lstat, mkdir, open, readdir, rename, rm, rmdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 
@@ -59,16 +59,22 @@ async function replaceFile(
   fill: (temporary: string) => Promise<void>,
 ): Promise<void> {
   const temporary = join(dirname(path), `.rex-${process.pid}-${randomUUID()}.tmp`);
+  const old = await stat(path).catch(() => undefined);
+  // A rename would put a file in the place of a device or a pipe.
+  if (old && !old.isFile() && !old.isDirectory()) throw fileError(new Error('it is not a regular file'), path);
   try {
     await fill(temporary);
     {
-      await using file = await open(temporary, 'r+');
+      // A copy of a read-only file is read-only too, and only Windows needs more to flush it.
+      await using file = await open(temporary, process.platform === 'win32' ? 'r+' : 'r');
+      if (old?.isFile()) await file.chmod(old.mode);
       await file.sync();
     }
     await rename(temporary, path);
   } catch (error) {
-    await rm(temporary, { force: true });
-    throw fileError(error, path);
+    await rm(temporary, { force: true }).catch(() => undefined);
+    // The failure of whatever gives the content is not this file's.
+    throw error instanceof Error && 'syscall' in error ? fileError(error, path) : error;
   }
 }
 
@@ -119,7 +125,7 @@ export class FileStore implements Store {
     return statOf(stats);
   }
 
-  async list({ prefix, signal }: ListRequest): Promise<Page> {
+  async list({ prefix, skipsLinks, signal }: ListRequest): Promise<Page> {
     const [folder] = splitKey(prefix);
     const names = await unlessNotFound(atPath(this.pathOf(folder), readdir(this.pathOf(folder))));
     const keys = (names ?? [])
@@ -131,8 +137,9 @@ export class FileStore implements Store {
       signal?.throwIfAborted();
       // Links are followed, and one that leads nowhere is no file.
       const stats = await unlessNotFound(atPath(this.pathOf(key), stat(this.pathOf(key))));
-      if (stats?.isDirectory()) folders.push(`${key}/`);
-      else if (stats?.isFile()) files.push({ key, size: stats.size, modified: stats.mtime });
+      if (stats?.isFile()) files.push({ key, size: stats.size, modified: stats.mtime });
+      if (!stats?.isDirectory()) return;
+      if (!skipsLinks || !(await lstat(this.pathOf(key))).isSymbolicLink()) folders.push(`${key}/`);
     });
     files.sort((a, b) => (a.key < b.key ? -1 : 1));
     return { files, folders: folders.sort(), next: undefined };
@@ -148,6 +155,14 @@ export class FileStore implements Store {
 
   delete(key: string): Promise<void> {
     return atPath(this.pathOf(key), rm(this.pathOf(key), { force: true }));
+  }
+
+  async makeFolder(key: string): Promise<void> {
+    await atPath(this.pathOf(key), mkdir(this.pathOf(key), { recursive: true }));
+  }
+
+  async removeFolder(key: string): Promise<void> {
+    await unlessNotFound(atPath(this.pathOf(key), rmdir(this.pathOf(key))));
   }
 
   async copy(key: string, { store, key: sourceKey }: CopyRequest): Promise<boolean> {

@@ -1,14 +1,14 @@
 import { codeOf, RexError } from '../core/errors.js';
+import { MiB } from '../core/sizes.js';
+import { type Checksum, startDigest } from './checksums.js';
 import type { StorageContext } from './context.js';
 import { checkKey } from './keys.js';
 import type { Content } from './parts.js';
 import { type ReadOptions, RemoteFile, type StreamOptions } from './remote-file.js';
 import { retrying } from './retry.js';
 import { ScatterSink } from './sinks.js';
-import { type FileEntry, type FileStat, isRefusal, type SignedUrl, type Store } from './store.js';
+import { type FileEntry, type FileInfo, type FileStat, isRefusal, type Page, type SignedUrl, type Store, unlessNotFound } from './store.js';
 import { readOnly, type WriteOptions, Writer } from './upload.js';
-
-export type { StorageContext };
 
 /** One version of a file. A read gives that version's bytes, or fails. */
 export interface PinnedFile {
@@ -31,6 +31,10 @@ export interface Entry extends FileEntry {
 export interface ListOptions {
   /** Gives the folders that match, in place of what is in them. */
   readonly shallow?: boolean | undefined;
+  /** Gives the real folders and the markers of empty ones too, each before what is in it. */
+  readonly withFolders?: boolean | undefined;
+  /** Leaves out links to folders. */
+  readonly skipsLinks?: boolean | undefined;
   readonly pageSize?: number | undefined;
   readonly signal?: AbortSignal | undefined;
 }
@@ -39,6 +43,7 @@ export interface ListOptions {
 const HEAD_BYTES = 256;
 // S3's and Google's limit, and that of Azure's delegation keys.
 const LONGEST_SIGNED_SECONDS = 7 * 86_400;
+const MOST_WHOLE_COPY_BYTES = 4 * MiB;
 
 /** Any store, as the rest of Rex uses it: with checked keys, retries, and errors that say where. */
 export class Folder implements AsyncDisposable {
@@ -56,6 +61,14 @@ export class Folder implements AsyncDisposable {
     return this.#about(key, () => this.#file(key).readAll(maxBytes, signal));
   }
 
+  /** As `readFile`, but as it is stored, whatever its Content-Encoding. */
+  readStored(key: string, maxBytes: number, signal?: AbortSignal): Promise<{ bytes: Uint8Array; info: FileInfo | undefined }> {
+    return this.#about(key, async () => {
+      const file = this.#file(key, { isRaw: true });
+      return { bytes: await file.readAll(maxBytes, signal), info: file.info() };
+    });
+  }
+
   /** Asks for nothing yet: the first read pins the version. */
   reader(key: string, options?: ReadOptions): Reader {
     const file = this.#file(key, options);
@@ -66,9 +79,9 @@ export class Folder implements AsyncDisposable {
   }
 
   /** Opens a file for reading by range, and pins the version that it has now. */
-  async open(key: string, signal?: AbortSignal): Promise<PinnedFile> {
+  async open(key: string, signal?: AbortSignal, options?: ReadOptions): Promise<PinnedFile> {
     const address = this.describe(key);
-    const { read, info } = this.reader(key);
+    const { read, info } = this.reader(key, options);
     const head = new Uint8Array(HEAD_BYTES);
     await read(0, [head], signal);
     const { size = 0, version } = info() ?? {};
@@ -102,38 +115,72 @@ export class Folder implements AsyncDisposable {
     }
   }
 
+  /** By reading it. */
+  async checksumOf(key: string, algorithm: Checksum['algorithm'], signal?: AbortSignal): Promise<Checksum> {
+    const digest = startDigest(algorithm);
+    for await (const chunk of this.readStream(key, { signal })) digest.update(chunk);
+    return digest.finish();
+  }
+
+  /** Where the store can, and this user may. */
+  async saveMd5(key: string, stat: FileStat, md5: Checksum, signal?: AbortSignal): Promise<void> {
+    await this.#request(key, signal, async () => this.store.saveMd5?.(key, stat, md5, signal)).catch((error: unknown) => {
+      if (!isRefusal(error) && codeOf(error) !== 'REX_FILE_CHANGED') throw error;
+    });
+  }
+
   stat(key: string, signal?: AbortSignal): Promise<FileStat> {
     return this.#request(key, signal, () => this.store.stat(key, signal));
   }
 
   /** The files whose keys begin with `prefix`, a page at a time, in the service's own order. */
   async *list(prefix = '', options: ListOptions = {}): AsyncGenerator<Entry> {
-    const { shallow = false, pageSize = 1000, signal } = options;
-    checkKey(`${prefix}any`);
-    let cursor: string | undefined;
-    do {
-      const request = { prefix, shallow, cursor, pageSize, signal };
-      const page = await retrying(
-        this.context,
-        signal,
-      )(() => this.store.list?.(request) ?? this.#refuse('cannot be listed')).catch(
-        (error: unknown) => {
-          throw this.#placed(error, prefix);
-        },
-      );
-      for (const file of page.files) {
+    const { shallow, withFolders } = options;
+    const folderAt = (key: string): Entry => ({ key, size: 0, modified: undefined, isFolder: true });
+    for await (const page of this.#pages(prefix, options)) {
+      for (const file of page.files.filter(({ key }) => key.startsWith(prefix))) {
         // Consoles mark an empty folder with an object whose name ends in a slash.
-        if (file.key.startsWith(prefix) && !/(^|\/)$/.test(file.key)) {
-          yield { ...file, isFolder: false };
-        }
+        if (!/(^|\/)$/.test(file.key)) yield { ...file, isFolder: false };
+        else if (withFolders && file.key !== prefix) yield folderAt(file.key);
       }
       for (const key of page.folders) {
         if (!key.startsWith(prefix) || key === prefix) continue;
-        if (shallow) yield { key, size: 0, modified: undefined, isFolder: true };
-        else yield* this.list(key, options);
+        if (shallow || withFolders) yield folderAt(key);
+        if (!shallow) yield* this.list(key, options);
       }
-      cursor = page.next;
-    } while (cursor !== undefined);
+    }
+  }
+
+  /** These three take a folder's key with no slash at its end. The empty key is this folder's own. */
+  async isFolder(key: string, signal?: AbortSignal): Promise<boolean> {
+    if (!this.store.list) return false;
+    const search = async (): Promise<boolean> => {
+      for await (const { files, folders } of this.#pages(key && `${key}/`, { shallow: true, pageSize: 100, signal })) {
+        if (key === '' || files.length + folders.length > 0) return true;
+      }
+      if (!this.store.makeFolder) return false;
+      for await (const entry of this.list(key, { shallow: true, signal })) if (entry.key === `${key}/`) return true;
+      return false;
+    };
+    return (await unlessNotFound(search())) ?? false;
+  }
+
+  makeFolder(key: string, signal?: AbortSignal): Promise<void> {
+    const { store } = this;
+    return this.#request(key, signal, () => {
+      if (store.makeFolder) return store.makeFolder(key, signal);
+      if (!store.put) throw readOnly(this.describe());
+      return store.list ? store.put(`${key}/`, new Uint8Array(), { signal }) : this.#refuse('has no folders');
+    });
+  }
+
+  /** What is in it stays. */
+  removeFolder(key: string, signal?: AbortSignal): Promise<void> {
+    const { store } = this;
+    return this.#request(key, signal, () => {
+      if (!store.delete) throw readOnly(this.describe());
+      return store.removeFolder?.(key, signal) ?? store.delete(`${key}/`, signal);
+    });
   }
 
   write(key: string, content: Content, options: WriteOptions = {}): Promise<void> {
@@ -149,27 +196,41 @@ export class Folder implements AsyncDisposable {
     });
   }
 
-  /** Inside the service where it can be, and otherwise through this process. */
+  /**
+   * Inside the service where it can be, and otherwise through this process. The copy has the source's
+   * attributes, but for those that the options name.
+   */
   async copyFrom(
     source: Folder,
     sourceKey: string,
     key: string,
-    { signal, partBytes }: Pick<WriteOptions, 'signal' | 'partBytes'> = {},
+    { stat: known, ...options }: WriteOptions & { stat?: FileStat } = {},
   ): Promise<void> {
     checkKey(key);
-    const stat = await source.stat(sourceKey, signal);
-    if (source.describe(sourceKey) === this.describe(key)) return;
+    const { signal, partBytes } = options;
+    const stat = known ?? (await source.stat(sourceKey, signal));
+    const { size, contentType, contentEncoding, cacheControl } = stat;
+    const wanted = { size, contentType, contentEncoding, cacheControl, ...options };
+    const isAlike =
+      options.storageClass === undefined &&
+      (['contentType', 'contentEncoding', 'cacheControl'] as const).every((name) => wanted[name] === stat[name]);
+    if (isAlike && source.describe(sourceKey) === this.describe(key)) return;
     const retry = retrying(this.context, signal);
     const request = { store: source.store, key: sourceKey, stat, partBytes, signal, retry };
-    const isDone = await this.store.copy?.(key, request).catch((error: unknown) => {
-      // The source may need other credentials than this folder's, and not every S3 can copy.
-      if (isRefusal(error) || codeOf(error) === 'REX_UNSUPPORTED') return false;
-      throw this.#placed(error, key);
-    });
+    const isDone =
+      isAlike &&
+      (await this.store.copy?.(key, request).catch((error: unknown) => {
+        // The source may need other credentials than this folder's, and not every S3 can copy.
+        if (isRefusal(error) || codeOf(error) === 'REX_UNSUPPORTED') return false;
+        throw this.#placed(error, key);
+      }));
     if (isDone) return;
-    const { size, contentType, contentEncoding, cacheControl } = stat;
-    const options = { size, contentType, contentEncoding, cacheControl, partBytes, signal };
-    await this.write(key, source.readStream(sourceKey, { signal }), options);
+    // A small file needs no ranges or parts, and can be sent again if a request fails.
+    const content =
+      size <= MOST_WHOLE_COPY_BYTES
+        ? (await source.readStored(sourceKey, 2 * MOST_WHOLE_COPY_BYTES, signal)).bytes
+        : source.readStream(sourceKey, { signal });
+    await this.write(key, content, wanted);
   }
 
   signedUrl(key: string, seconds: number, signal?: AbortSignal): Promise<SignedUrl> {
@@ -184,6 +245,20 @@ export class Folder implements AsyncDisposable {
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.store.close();
+  }
+
+  async *#pages(prefix: string, { shallow = false, skipsLinks, pageSize = 1000, signal }: ListOptions): AsyncGenerator<Page> {
+    checkKey(`${prefix}any`);
+    let cursor: string | undefined;
+    do {
+      const request = { prefix, shallow, skipsLinks, cursor, pageSize, signal };
+      const attempt = (): Promise<Page> => this.store.list?.(request) ?? this.#refuse('cannot be listed');
+      const page = await retrying(this.context, signal)(attempt).catch((error: unknown) => {
+        throw this.#placed(error, prefix);
+      });
+      yield page;
+      cursor = page.next;
+    } while (cursor !== undefined);
   }
 
   #file(key: string, options?: ReadOptions): RemoteFile {

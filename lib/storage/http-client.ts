@@ -122,7 +122,7 @@ export class HttpClient {
     settings: StorageSettings,
     private readonly service: Service,
   ) {
-    this.#connections = new Connections(settings.requestTimeoutSeconds);
+    this.#connections = new Connections(settings.requestTimeoutSeconds, settings.maxConnections);
   }
 
   /** Gives a reply that is a success or that the request accepts, with its body. */

@@ -5,13 +5,13 @@ import { quote } from '../core/text.js';
 /** Whether the last part of a path is a file. In most stores, only its name can tell. */
 export type IsFile = (name: string) => boolean;
 
-function isSound(key: string): boolean {
+export function isSoundKey(key: string): boolean {
   return !key.split(/[/\\]/).some((part) => /^\.{0,2}$|\0|\p{Surrogate}/u.test(part));
 }
 
 /** Keys come from untrusted files, and must not lead out of the folder. */
 export function checkKey(key: string): void {
-  if (isSound(key)) return;
+  if (isSoundKey(key)) return;
   throw new RexError(
     'REX_BAD_FILE',
     `The file name ${quote(key)} leads outside the model's folder.`,
@@ -30,7 +30,7 @@ export function splitPath(
   isFile: IsFile,
 ): { prefix: string; fileName: string | undefined } {
   const [folder, name] = splitKey(path);
-  if (path !== '' && !isSound(path.replace(/\/$/, ''))) {
+  if (path !== '' && !isSoundKey(path.replace(/\/$/, ''))) {
     const message = `The path ${quote(path)} has an empty, . or .. part. Write it without.`;
     throw new RexError('REX_INVALID_ARGUMENT', message);
   }

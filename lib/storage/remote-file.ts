@@ -91,6 +91,7 @@ export class RemoteFile {
       await retrying(this.context, signal)(() => this.#get({ signal, accept }));
       const bytes = sink?.bytes() ?? new Uint8Array();
       this.#verify(info, [bytes]);
+      this.#pinned = info;
       return this.#decode(bytes, info?.contentEncoding, maxBytes);
     });
   }

@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { RexError } from '../core/errors.js';
 import { isRecord } from '../core/fields.js';
 import { decodeText } from '../core/text.js';
+import type { StorageSettings } from './context.js';
 import { fileError } from './file-store.js';
 import { unlessNotFound } from './store.js';
 
@@ -54,7 +55,8 @@ export function requiredField(secret: Secret, name: string): string {
 }
 
 /** CloudFiles' `BUCKET-SERVICE-secret.json`, or else its `SERVICE-secret.json`. */
-export async function findSecret(service: string, bucket: string): Promise<Secret | undefined> {
+export async function findSecret(service: string, bucket: string, { secrets }: StorageSettings): Promise<Secret | undefined> {
+  if (secrets) return { path: 'The option `secrets`', values: secrets };
   const cloudVolume = environment('CLOUD_VOLUME_DIR') ?? join(homedir(), '.cloudvolume');
   for (const name of [`${bucket}-${service}`, service]) {
     for (const folder of [cloudVolume, cloudFilesFolder()]) {

@@ -60,6 +60,8 @@ export interface GetRequest {
 export interface ListRequest {
   readonly prefix: string;
   readonly shallow: boolean;
+  /** Leaves out links to folders. */
+  readonly skipsLinks?: boolean | undefined;
   /** The `next` of the page before. */
   readonly cursor: string | undefined;
   readonly pageSize: number;
@@ -159,6 +161,12 @@ export interface Store {
   startUpload?(key: string, request: UploadRequest): Promise<Upload>;
   /** A file that is not there is no error. */
   delete?(key: string, signal?: AbortSignal): Promise<void>;
+  /** These two are for a store with real folders. Others keep an empty one as a key that ends in a slash. */
+  makeFolder?(key: string, signal?: AbortSignal): Promise<void>;
+  /** Fails unless it is empty. One that is not there is no error. */
+  removeFolder?(key: string, signal?: AbortSignal): Promise<void>;
+  /** Gives an MD5 to a file that has none, if it is still this version. */
+  saveMd5?(key: string, stat: FileStat, md5: Checksum, signal?: AbortSignal): Promise<void>;
   /** Gives false, with nothing done, if the service cannot do this copy by itself. */
   copy?(key: string, source: CopyRequest): Promise<boolean>;
   /** An address from which anyone can read the file. */
@@ -209,6 +217,10 @@ export async function unlessNotFound<T>(work: Promise<T>): Promise<T | undefined
     if (codeOf(error) === 'REX_NOT_FOUND') return undefined;
     throw error;
   }
+}
+
+export function notEmpty(address: string): RexError {
+  return new RexError('REX_STORAGE', `${address} still holds something that is not a file. Remove that first.`);
 }
 
 export function notFound(address: string): RexError {

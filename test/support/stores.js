@@ -93,6 +93,8 @@ export async function startGcs() {
         ...request,
         headers: { ...request.headers, host: new URL(server.url).host },
       });
+      // The emulator says 200 where Google says 204, on which Python's blobfile insists.
+      if (request.method === 'DELETE' && reply.status === 200) return { status: 204 };
       const location = reply.headers.location?.replace(/^http:\/\/[^/]+/, request.url.origin);
       return location ? { ...reply, headers: { ...reply.headers, location } } : reply;
     },

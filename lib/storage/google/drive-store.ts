@@ -9,6 +9,7 @@ import {
   type FileStat,
   type GetRequest,
   type ListRequest,
+  notEmpty,
   type Page,
   type PutRequest,
   type Store,
@@ -119,13 +120,25 @@ export class DriveStore implements Store {
     );
   }
 
-  // To the bin, since Drive's own delete cannot be undone.
   async delete(key: string, signal?: AbortSignal): Promise<void> {
     const file = await unlessNotFound(this.#current(key, signal));
-    if (!file) return;
-    const request = this.api.request(file.id, this.describe(key), {});
-    await this.api.client.send({ ...request, method: 'PATCH', json: { trashed: true }, signal });
-    this.#tree.forget(this.prefix + key);
+    if (file) await this.#trash(file, key, signal);
+  }
+
+  async makeFolder(key: string, signal?: AbortSignal): Promise<void> {
+    await this.#placeFor(`${key}/any`, signal);
+  }
+
+  async removeFolder(key: string, signal?: AbortSignal): Promise<void> {
+    const [folder, subject] = [await unlessNotFound(this.#current(`${key}/`, signal)), this.describe(key)];
+    if (!folder) return;
+    for (let cursor: string | undefined, isFirst = true; isFirst || cursor !== undefined; isFirst = false) {
+      const { files, next } = await this.api.children(folder, subject, { cursor, pageSize: 1, signal });
+      if (files.length > 0) throw notEmpty(subject);
+      cursor = next;
+    }
+    await this.#trash(folder, `${key}/`, signal);
+    this.#madeFolders.forget(`${this.prefix}${key}/`);
   }
 
   async copy(key: string, { store, key: sourceKey, signal, retry }: CopyRequest): Promise<boolean> {
@@ -152,6 +165,13 @@ export class DriveStore implements Store {
   #current(key: string, signal: AbortSignal | undefined): Promise<DriveFile> {
     this.#tree.forget(this.prefix + key);
     return this.#tree.get(this.prefix + key, signal);
+  }
+
+  // To the bin, since Drive's own delete cannot be undone.
+  async #trash({ id }: DriveFile, key: string, signal: AbortSignal | undefined): Promise<void> {
+    const request = this.api.request(id, this.describe(key), {});
+    await this.api.client.send({ ...request, method: 'PATCH', json: { trashed: true }, signal });
+    this.#tree.forget(this.prefix + key);
   }
 
   #statOf({ stat }: DriveFile, key: string): FileStat {

@@ -57,7 +57,7 @@ export class GcsBucket {
       // An emulator is not shown real credentials.
       find: async () =>
         emulator === undefined
-          ? findGoogleCredentials(SCOPE, (await findSecret('google', name))?.values)
+          ? findGoogleCredentials(SCOPE, (await findSecret('google', name, settings))?.values)
           : undefined,
       mayBePublic: true,
     });

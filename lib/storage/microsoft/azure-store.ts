@@ -2,7 +2,7 @@ import { unescape } from 'node:querystring';
 
 import { sleep } from '../../core/async.js';
 import { RexError } from '../../core/errors.js';
-import { type Checksum, parseChecksum } from '../checksums.js';
+import { type Checksum, parseChecksum, toBase64 } from '../checksums.js';
 import type { StorageContext } from '../context.js';
 import { dateOf, header, type ResponseHead, statOf } from '../http-response.js';
 import { invalidUrl, splitFirst, splitPath } from '../keys.js';
@@ -108,6 +108,19 @@ class AzureStore implements Store {
   async delete(key: string, signal?: AbortSignal): Promise<void> {
     const request = this.container.request(this.prefix + key);
     await unlessNotFound(this.container.client.send({ ...request, method: 'DELETE', signal }));
+  }
+
+  async saveMd5(key: string, { version }: FileStat, md5: Checksum, signal?: AbortSignal): Promise<void> {
+    // Whichever of its properties this request leaves out, the blob loses.
+    const head = await this.#head(key, signal);
+    const kept = ['content-type', 'content-encoding', 'content-language', 'content-disposition', 'cache-control'];
+    const headers = {
+      ...Object.fromEntries(kept.map((name) => [`x-ms-blob-${name}`, header(head, name)])),
+      'x-ms-blob-content-md5': toBase64(md5),
+      'if-match': version,
+    };
+    const request = this.container.request(this.prefix + key, { comp: 'properties' }, headers);
+    await this.container.client.send({ ...request, method: 'PUT', signal });
   }
 
   async copy(key: string, source: CopyRequest): Promise<boolean> {

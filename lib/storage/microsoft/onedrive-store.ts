@@ -26,6 +26,7 @@ import {
   type FileStat,
   type GetRequest,
   type ListRequest,
+  notEmpty,
   notFound,
   type Opening,
   type Page,
@@ -143,6 +144,21 @@ class OneDriveStore implements Store {
     if (!(await unlessNotFound(this.#file(key, signal)))) return;
     await this.client.send({ ...this.#request(key), method: 'DELETE', accepts: [404], signal });
     this.#downloads.forget(key);
+  }
+
+  async makeFolder(key: string, signal?: AbortSignal): Promise<void> {
+    const [parent, name] = splitKey(key);
+    if (parent !== '') await this.makeFolder(parent.slice(0, -1), signal);
+    // 409 says that it is there already.
+    const json = { name, folder: {}, '@microsoft.graph.conflictBehavior': 'fail' };
+    await this.client.send({ ...this.#request(parent, '/children'), method: 'POST', json, accepts: [409], signal });
+  }
+
+  async removeFolder(key: string, signal?: AbortSignal): Promise<void> {
+    const item = await unlessNotFound(this.client.json({ ...this.#request(key), signal }));
+    if (!item?.has('folder')) return;
+    if (item.object('folder').raw('childCount') !== 0) throw notEmpty(this.describe(key));
+    await this.client.send({ ...this.#request(key), method: 'DELETE', accepts: [404], signal });
   }
 
   async copy(key: string, { store, key: sourceKey, signal, retry }: CopyRequest): Promise<boolean> {

@@ -6,6 +6,7 @@ import { SignatureV4 } from '@smithy/signature-v4';
 import { RexError } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
 import type { Outgoing } from '../connections.js';
+import type { StorageSettings } from '../context.js';
 import { formatQuery } from '../keys.js';
 import { type Credentials, withHeaders } from '../login.js';
 import {
@@ -37,8 +38,9 @@ const PAYLOAD = { 'x-amz-content-sha256': 'UNSIGNED-PAYLOAD' };
 export async function findAwsSettings(
   service: string,
   bucket: string,
+  settings: StorageSettings,
 ): Promise<{ region: string; endpoint: string | undefined }> {
-  const secret = await findSecret(service, bucket);
+  const secret = await findSecret(service, bucket, settings);
   const profile = (await parseKnownFiles({ ignoreCache: true }))[getProfileName({})];
   const region =
     (secret && optionalField(secret, 'AWS_DEFAULT_REGION')) ??
@@ -100,9 +102,10 @@ function signable({ method, url, headers }: Outgoing): Parameters<SignatureV4['p
 export async function findAwsCredentials(
   service: string,
   bucket: string,
+  settings: StorageSettings,
   region: () => string,
 ): Promise<AwsCredentials | undefined> {
-  const secret = await findSecret(service, bucket);
+  const secret = await findSecret(service, bucket, settings);
   const keys = secret ? keysIn(secret) : await standardChain();
   if (!keys) return undefined;
   const signer = new SignatureV4({

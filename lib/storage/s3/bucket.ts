@@ -98,7 +98,7 @@ export class Bucket {
       advice:
         'Set AWS_PROFILE, or AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, to an identity that has access. ' +
         'A requester-pays bucket also needs --request-payer requester.',
-      find: () => findAwsCredentials(address.service, address.name, () => this.#region),
+      find: () => findAwsCredentials(address.service, address.name, settings, () => this.#region),
       mayBePublic: true,
     });
     this.client = new HttpClient(settings, {

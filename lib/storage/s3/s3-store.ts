@@ -179,7 +179,7 @@ export async function openS3(
   }
   const { prefix, fileName } = splitPath(inside, isFile);
   const service = alias?.name ?? 'aws';
-  const { region, endpoint } = await findAwsSettings(service, name);
+  const { region, endpoint } = await findAwsSettings(service, name, context.settings);
   const origin = host === undefined ? undefined : new URL(host).origin;
   const label = `s3://${origin === undefined ? '' : `${origin}/`}${name}/`;
   const address = { name, endpoint: origin ?? endpoint, region, service, label };

@@ -8,10 +8,10 @@ const ROUTE = /^\/v1\.0\/(?:me\/drive|drives\/b!drive)\/root(?::\/([^:]+):?)?(?:
 const failure = (status, code) => json({ error: { code, message: `It is ${code}.` } }, status);
 
 export function mockOneDrive(logins) {
-  const files = new Map();
+  const [files, madeFolders] = [new Map(), new Set()];
   const [addresses, sessions, copies] = [new Map(), new Map(), new Map()];
   const within = (folder) =>
-    [...files.keys()].filter((path) => folder === '' || path.startsWith(`${folder}/`));
+    [...files.keys(), ...madeFolders].filter((path) => folder === '' || path.startsWith(`${folder}/`));
   const put = (path, bytes) =>
     files.set(path, { bytes: Buffer.from(bytes), tag: randomUUID(), time: new Date() });
   const address = (kind, map, value) => {
@@ -28,7 +28,9 @@ export function mockOneDrive(logins) {
     };
     const file = files.get(path);
     if (!file) {
-      return path === '' || within(path).length > 0 ? { ...common, folder: {} } : undefined;
+      const childCount = within(path).length;
+      const isThere = path === '' || childCount > 0 || madeFolders.has(path);
+      return isThere ? { ...common, folder: { childCount } } : undefined;
     }
     return {
       ...common,
@@ -73,6 +75,11 @@ export function mockOneDrive(logins) {
       return json({ uploadUrl: address('upload', sessions, { path, bytes: Buffer.alloc(0) }) });
     }
     if (!item(path)) return failure(404, 'itemNotFound');
+    if (action === 'children' && method === 'POST') {
+      const folder = `${path}/${JSON.parse(body).name}`.replace(/^\//, '');
+      if (item(folder)) return failure(409, 'nameAlreadyExists');
+      return (madeFolders.add(folder), json(item(folder), 201));
+    }
     if (action === 'children') return children(url, path);
     if (action === 'copy') {
       const { name, parentReference } = JSON.parse(body);
@@ -80,7 +87,10 @@ export function mockOneDrive(logins) {
       return redirect(address('monitor', copies, { path, target, polls: 0 }), 202);
     }
     if (method !== 'DELETE') return json(item(path));
-    for (const doomed of [path, ...within(path)]) files.delete(doomed);
+    for (const doomed of [path, ...within(path)]) {
+      files.delete(doomed);
+      madeFolders.delete(doomed);
+    }
     return { status: 204 };
   }
 

@@ -1,0 +1,18 @@
+// rex-framework/cloudfiles. What is exported here is kept for ever.
+export { FileError, RequestFailure } from '../errors.js';
+export { addAlias, removeAlias } from './aliases.js';
+export { CloudFile, dl } from './cloud-file.js';
+export { CloudFiles } from './cloud-files.js';
+export { transcode } from './compression.js';
+export { ResumableTransfer } from './resumable-transfer.js';
+export type {
+  BulkOptions,
+  CloudFilesOptions,
+  Compression,
+  Download,
+  GetOptions,
+  Head,
+  PutOptions,
+  TransferOptions,
+  Upload,
+} from './types.js';
