@@ -67,6 +67,7 @@ export const SETTING_FLAGS = [
   ),
   flag('--disk-cache <dir>', 'cache.diskDir', 'keep on disk some of what does not fit in memory'),
   flag('--disk-budget <size>', 'cache.maxDiskCacheBytes', 'the most in the disk cache'),
+  flag('--kv-budget <size>', 'scheduler.maxKvCacheBytes', 'calls wait while KV caches would pass this (default: a quarter of the free memory)'),
   flag('--max-fetch <size>', 'storage.maxFetchBytes', 'stop before fetching more than this'),
   numericFlag(
     '--concurrency <count>',
@@ -109,6 +110,28 @@ export function numberIn(
     const range = most === Infinity ? `${least} or more` : `from ${least} to ${most}`;
     throw new InvalidArgumentError(`It must be a ${isWhole ? 'whole ' : ''}number, ${range}.`);
   };
+}
+
+function parsePort(text: string): number {
+  if (/^\d+$/.test(text) && Number(text) <= 65_535) return Number(text);
+  throw new InvalidArgumentError('It must be a port, from 0 to 65535.');
+}
+
+export function parseSecret(text: string): string {
+  if (text.trim() !== '') return text.trim();
+  throw new InvalidArgumentError('It must not be empty.');
+}
+
+export function sizeFlag(text: string): number {
+  const bytes = parseSize(text) ?? 0;
+  if (bytes > 0) return bytes;
+  throw new InvalidArgumentError('It must be a size, such as 8MB.');
+}
+
+export function withAddress(command: Command, usualPort: number): Command {
+  return command
+    .option('-p, --port <number>', 'the port; 0 picks a free one', parsePort, usualPort)
+    .option('--host <address>', 'the address; 0.0.0.0 lets other machines in', '127.0.0.1');
 }
 
 export function withChunking(command: Command): Command {

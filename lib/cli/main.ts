@@ -8,6 +8,8 @@ import { codeOf, messageOf, RexError } from '../core/errors.js';
 import { isDebugOn } from '../core/logger.js';
 import { VERSION } from '../core/package.js';
 import { FileError } from '../files/errors.js';
+import { addApi } from './commands/api.js';
+import { addBatch, addWorker } from './commands/batch.js';
 import { addBenchmark } from './commands/benchmark.js';
 import { addChat } from './commands/chat.js';
 import { addConvert } from './commands/convert.js';
@@ -49,6 +51,9 @@ const COMMANDS = [
   addRun,
   addChat,
   addEmbed,
+  addApi,
+  addBatch,
+  addWorker,
   addConvert,
   addServe,
   addValidate,

@@ -64,6 +64,11 @@ export function generationFrom(flags: GenerationFlags): GenerateOptions {
   return options;
 }
 
+/** Only the options that were given, for requests to lay their own over. */
+export function defaultsFrom(flags: GenerationFlags): GenerateOptions {
+  return Object.fromEntries(Object.entries(generationFrom(flags)).filter(([, value]) => value !== undefined));
+}
+
 export class Session implements AsyncDisposable {
   private constructor(
     readonly runtime: Runtime,

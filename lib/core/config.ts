@@ -105,6 +105,7 @@ const SCHEMA = objectOf({
     },
     schedulerMode: oneOf('graph', 'sequential'),
     maxActivationBytes: SIZE,
+    maxKvCacheBytes: SIZE,
   }),
   observability: objectOf({
     logLevel: oneOf(...LOG_LEVELS),
@@ -146,9 +147,12 @@ const ENVIRONMENT: Record<string, [setting: string, convert?: (text: string) => 
   REX_DEBUG: ['observability.logLevel', (text) => (isYes(text) ? 'debug' : undefined)],
 };
 
-function defaults(): Settings {
+export function freeMemory(): number {
   // availableMemory (Node 20.13) knows a container's limit; freemem is the machine's figure.
-  const freeBytes = Math.min(process.availableMemory(), freemem());
+  return Math.min(process.availableMemory(), freemem());
+}
+
+function defaults(): Settings {
   return {
     storage: {
       baseUrl: undefined,
@@ -167,7 +171,7 @@ function defaults(): Settings {
       maxFetchBytes: undefined,
     },
     cache: {
-      maxMemoryCacheBytes: Math.floor(freeBytes / 2),
+      maxMemoryCacheBytes: Math.floor(freeMemory() / 2),
       maxDeviceCacheBytes: undefined,
       maxLocalFractionOfModel: 0.4,
       policy: 'optimal',
@@ -182,6 +186,7 @@ function defaults(): Settings {
       prefetchWindow: 'auto',
       schedulerMode: 'graph',
       maxActivationBytes: 128 * MiB,
+      maxKvCacheBytes: undefined,
     },
     observability: {
       logLevel: 'info',

@@ -62,6 +62,8 @@ export interface Settings<Bytes = number> {
     schedulerMode: 'graph' | 'sequential';
     /** Long inputs are cut into passes whose activations fit in this. */
     maxActivationBytes: Bytes;
+    /** Calls wait while their KV caches together would pass this. By default, a quarter of the free memory. */
+    maxKvCacheBytes: Bytes | undefined;
   };
   observability: {
     logLevel: LogLevel;

@@ -11,6 +11,10 @@ function encodingOf([first, second]: Uint8Array): string {
   return 'utf-8';
 }
 
+export function isUtf16(start: Uint8Array): boolean {
+  return encodingOf(start) !== 'utf-8';
+}
+
 function firstLineNotUtf8(bytes: Uint8Array): number {
   const lines = Buffer.from(bytes).toString('latin1').split('\n');
   return lines.findIndex((line) => !isUtf8(Buffer.from(line, 'latin1'))) + 1;

@@ -1,6 +1,7 @@
 // The one decoder. A family says what its parts are, and this puts them together.
 import { memoised } from '../core/collections.js';
-import { largest } from '../core/numbers.js';
+import { largest, sum } from '../core/numbers.js';
+import { byteSize } from '../core/tensor.js';
 import { GraphBuilder } from '../graph/builder.js';
 import type { Value } from '../graph/graph.js';
 import {
@@ -181,6 +182,7 @@ export function defineDecoder({ config, dtype, hasTensor }: ModelSource, d: Deco
     vocabularySize: d.vocabulary,
     cacheExpiresAt: d.layers.find(({ attention }) => attention.rope?.long)?.attention.rope?.long
       ?.after,
+    kvBytesPerToken: sum(d.layers, ({ attention }) => byteSize(dtype, [2, attention.kvHeads, attention.headSize])),
     activationBytes: activationBytes(d),
   };
 }

@@ -17,6 +17,8 @@ export interface Model {
   readonly vocabularySize: number;
   /** A KV cache that was made for at most this many tokens serves no more, and the other way round. */
   readonly cacheExpiresAt?: number | undefined;
+  /** What each token adds to a decoder's KV cache. */
+  readonly kvBytesPerToken?: number;
   /** An upper estimate of the activation memory that one token needs, when it attends to `context`. */
   readonly activationBytes: (context: number) => number;
 }

@@ -27,7 +27,7 @@ export class Boarding {
     this.#change.resolve();
   }
 
-  countCallers(change: 1 | -1): void {
+  countCallers(change: number): void {
     this.callers += change;
     this.#change.resolve();
   }

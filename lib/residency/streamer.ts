@@ -112,12 +112,12 @@ export class Streamer implements AsyncDisposable {
     return this.#engine.createFrame();
   }
 
-  /** Until the result is disposed of, a pass waits a moment for this caller to join it. */
-  expectCaller(): Disposable {
-    this.#boarding.countCallers(1);
+  /** Until the result is disposed of, a pass waits a moment for one more caller, or one fewer. */
+  expectCallers(change: 1 | -1): Disposable {
+    this.#boarding.countCallers(change);
     return {
       [Symbol.dispose]: () => {
-        this.#boarding.countCallers(-1);
+        this.#boarding.countCallers(-change);
       },
     };
   }

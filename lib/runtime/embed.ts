@@ -2,6 +2,7 @@ import { setImmediate } from 'node:timers/promises';
 
 import { mapLimited } from '../core/async.js';
 import { defined, RexError } from '../core/errors.js';
+import { sum } from '../core/numbers.js';
 import type { SentenceRecipe } from '../formats/sentence-transformers.js';
 import type { Call } from './call.js';
 import { encode } from './forward.js';
@@ -96,7 +97,7 @@ async function embedBatch(
   return items.map((_, row) => data.slice(row * width, (row + 1) * width));
 }
 
-export async function embedTexts(call: Call, texts: readonly string[]): Promise<Float32Array[]> {
+export async function embedTexts(call: Call, texts: readonly string[]): Promise<{ embeddings: Float32Array[]; tokenCounts: number[] }> {
   const { task } = call.loaded;
   if (task.kind !== 'encoder') {
     const advice = 'Use `rex run`, or generate() or run().';
@@ -105,7 +106,10 @@ export async function embedTexts(call: Call, texts: readonly string[]): Promise<
   if (!Array.isArray(texts) || !texts.every((text) => typeof text === 'string')) {
     throw new RexError('REX_INVALID_ARGUMENT', 'The texts must be an array of strings.');
   }
-  const batches = intoBatches(call, await tokenize(call, texts, task.recipe));
+  const all = await tokenize(call, texts, task.recipe);
+  const tokenCounts = all.map(({ ids }) => ids.length);
+  call.stopwatch.countPrompt(sum(tokenCounts, (count) => count));
+  const batches = intoBatches(call, all);
   const embeddings = new Array<Float32Array>(texts.length);
   const passes = intoPasses(call, batches);
   for (const [pass, together] of passes.entries()) {
@@ -118,5 +122,5 @@ export async function embedTexts(call: Call, texts: readonly string[]): Promise<
       for (const [row, { index }] of items.entries()) embeddings[index] = defined(vectors[row]);
     });
   }
-  return embeddings;
+  return { embeddings, tokenCounts };
 }

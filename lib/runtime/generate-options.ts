@@ -39,7 +39,7 @@ export interface Generation extends Sampling {
 const USUAL_TOP_K = 50;
 
 const STOP: Schema = { type: 'string', minLength: 1, description: 'a text that is not empty' };
-const SCHEMA = objectOf({
+export const GENERATION_SCHEMAS = {
   maxTokens: wholeNumber(1),
   temperature: { type: 'number', minimum: 0, description: 'a number, 0 or more' },
   topK: wholeNumber(0),
@@ -57,7 +57,8 @@ const SCHEMA = objectOf({
   stop: { ...STOP, type: ['string', 'array'], items: STOP },
   signal: { type: 'object', description: 'an AbortSignal' },
   onProgress: { description: 'a function' },
-});
+} satisfies Record<string, Schema>;
+const SCHEMA = objectOf(GENERATION_SCHEMAS);
 
 // Each of these would change which tokens come out, unless it has the value that means "off".
 const NEUTRAL_VALUES: Record<string, number | boolean> = {

@@ -107,6 +107,11 @@ export async function* generateTokens(
   const context = chatCache || isConversation(prompt) ? [] : history;
   const texts = new TextStream(tokenizer ?? { decode: () => '' }, context, generation.stops);
   signal?.throwIfAborted();
+  stopwatch.countPrompt(history.length);
+  // No pass is to wait for a call that is itself waiting.
+  using _room = await loaded.kvRoom.take(loaded.kvBytes(history.length + maxTokens), signal, () =>
+    loaded.streamer.expectCallers(-1),
+  );
   using ownCache = new PromptCache();
   const decoding = {
     sampling: generation,

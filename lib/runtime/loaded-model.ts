@@ -1,5 +1,6 @@
 // From a location to a model that is ready to run. No weight is fetched here.
 import { Mutex } from '../core/async.js';
+import { freeMemory } from '../core/config.js';
 import { codeOf, messageOf, RexError } from '../core/errors.js';
 import type { Logger } from '../core/logger.js';
 import type { CallOptions } from '../core/progress.js';
@@ -19,6 +20,7 @@ import { writeFileAtomically } from '../storage/file-store.js';
 import { checkWritable } from '../storage/local-file.js';
 import { Pacer } from './drafting/pacer.js';
 import { planDraft } from './drafting/plan-draft.js';
+import { KvRoom } from './kv-room.js';
 import { type ArchOptions, findTask, noComputation, type Task } from './task.js';
 import { Tokenizer, TOKENIZER_FILE } from './tokenizer.js';
 
@@ -56,6 +58,7 @@ interface Parts {
   readonly streamer: Streamer;
   readonly storage: StorageContext;
   readonly settings: Settings;
+  readonly gpu?: Gpu | undefined;
   readonly disk?: DiskCache | undefined;
   readonly draft?: LoadedModel | undefined;
   /** What to close with it, last first. */
@@ -89,6 +92,7 @@ export class LoadedModel implements AsyncDisposable {
   readonly settings: Settings;
   readonly disk: DiskCache | undefined;
   readonly draft: LoadedModel | undefined;
+  readonly kvRoom: KvRoom;
   readonly pacer = new Pacer();
   readonly #tokenizerTurns = new Mutex();
   #tokenizer: Tokenizer | RexError | undefined;
@@ -96,6 +100,8 @@ export class LoadedModel implements AsyncDisposable {
   private constructor(private readonly parts: Parts) {
     ({ task: this.task, streamer: this.streamer, storage: this.storage } = parts);
     ({ settings: this.settings, disk: this.disk, draft: this.draft } = parts);
+    const free = parts.gpu?.freeBytes ?? freeMemory();
+    this.kvRoom = new KvRoom(parts.settings.scheduler.maxKvCacheBytes ?? free / 4);
   }
 
   /** Everything that can be wrong with the model is found before libtorch is looked for. */
@@ -151,6 +157,7 @@ export class LoadedModel implements AsyncDisposable {
         task,
         files: checkpoint.files,
         streamer,
+        gpu,
         disk,
         draft,
         resources,
@@ -199,6 +206,12 @@ export class LoadedModel implements AsyncDisposable {
       tokens * model.activationBytes(context) +
       4 * Math.min(tokens, withLogits) * model.vocabularySize
     );
+  }
+
+  /** The most that the KV cache of so many tokens takes, with the spare room of rex::append_rows. */
+  kvBytes(tokens: number): number {
+    const own = (this.model.kvBytesPerToken ?? 0) * (Math.ceil(1.125 * tokens) + 64);
+    return own + (this.draft?.kvBytes(tokens) ?? 0);
   }
 
   checkLength(tokens: number, limit = this.model.contextLength): void {

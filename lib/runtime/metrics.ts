@@ -11,6 +11,8 @@ export interface Metrics {
   readonly firstTokenMs: number;
   /** Of the tokens after the first, or of the first if it is the only one. */
   readonly tokensPerSecond: number;
+  /** Of a prompt, or of the texts to embed. */
+  readonly promptTokens: number;
   /** Walks through the weights. */
   readonly passes: number;
   /** The tokens that were guessed ahead, and those of them that stood. */
@@ -45,6 +47,7 @@ export class Stopwatch {
   #firstTokenAt: number | undefined;
   #lastTokenAt = 0;
   #tokens = 0;
+  #promptTokens = 0;
   readonly #drafted = { draftedTokens: 0, acceptedTokens: 0 };
   #kvCacheBytes = 0;
   #peakActivationBytes = 0;
@@ -59,6 +62,10 @@ export class Stopwatch {
     this.#trafficBefore = { bytesFetched, requests, retries };
     this.#passesBefore = { ...loaded.streamer.counters };
     this.#diskBytesBefore = loaded.disk?.hitBytes ?? 0;
+  }
+
+  countPrompt(tokens: number): void {
+    this.#promptTokens = tokens;
   }
 
   countToken(): void {
@@ -90,6 +97,7 @@ export class Stopwatch {
       totalTimeMs: performance.now() - this.#start,
       firstTokenMs: firstTokenAt - this.#start,
       tokensPerSecond: tokens && (1000 * tokens) / (this.#lastTokenAt - since),
+      promptTokens: this.#promptTokens,
       passes: gained('passes'),
       ...this.#drafted,
       stallMs: gained('stallMs'),

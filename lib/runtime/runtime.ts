@@ -64,6 +64,8 @@ export interface RunResult {
 export interface EmbedResult {
   /** One vector for each text, in order. */
   readonly embeddings: Float32Array[];
+  /** How many tokens of each text the model was given. */
+  readonly tokenCounts: number[];
   readonly metrics: Metrics;
 }
 
@@ -156,7 +158,7 @@ export class Runtime implements AsyncDisposable {
   /** Embeds texts as sentence-transformers would. */
   async embed(texts: readonly string[], options: CallOptions = {}): Promise<EmbedResult> {
     await using call = this.#begin(options);
-    return { embeddings: await embedTexts(call, texts), metrics: call.stopwatch.read() };
+    return { ...(await embedTexts(call, texts)), metrics: call.stopwatch.read() };
   }
 
   /** Stops the calls that are under way, and frees the memory and connections. Repeatable. */
@@ -175,7 +177,7 @@ export class Runtime implements AsyncDisposable {
     const loaded = this.#loaded;
     const either = anySignal(signal, this.#closing.signal);
     setMaxListeners(0, either.signal);
-    const caller = loaded.streamer.expectCaller();
+    const caller = loaded.streamer.expectCallers(1);
     this.#callsActive++;
     return {
       loaded,

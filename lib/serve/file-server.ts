@@ -2,7 +2,6 @@ import { createHash, timingSafeEqual } from 'node:crypto';
 import { once } from 'node:events';
 import { realpath, stat } from 'node:fs/promises';
 import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
-import type { AddressInfo } from 'node:net';
 import { unescape } from 'node:querystring';
 import { pipeline } from 'node:stream/promises';
 
@@ -12,6 +11,7 @@ import { fileError } from '../storage/file-store.js';
 import { STREAM_PATH } from '../storage/websocket-frames.js';
 import { chooseAnswer } from './conditions.js';
 import { Link, type LinkOptions } from './link.js';
+import { listen } from './listen.js';
 import { openInside } from './open-inside.js';
 import { StreamServer } from './stream-server.js';
 
@@ -148,17 +148,8 @@ export async function serveFolder(options: ServeOptions): Promise<FileServer> {
     else if (!stream || pathOf(request) !== `/${STREAM_PATH}`) turnAway(404);
     else streams.accept(request, socket, head);
   });
-  try {
-    await once(server.listen(port, host), 'listening');
-  } catch (cause) {
-    const problem = codeOf(cause) === 'EADDRINUSE' ? 'the port is in use' : messageOf(cause);
-    const message = `Cannot listen on ${host}:${port}: ${problem}. Choose another --port or --host.`;
-    throw new RexError('REX_STORAGE', message, { cause });
-  }
-
-  const { address, family, port: boundPort } = server.address() as AddressInfo;
   return {
-    url: `http://${family === 'IPv6' ? `[${address}]` : address}:${boundPort}`,
+    url: await listen(server, { host, port }),
     async [Symbol.asyncDispose]() {
       const closed = once(server.close(), 'close');
       server.closeAllConnections();

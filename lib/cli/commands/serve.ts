@@ -1,19 +1,9 @@
 import { once } from 'node:events';
 
-import { type Command, InvalidArgumentError, Option } from 'commander';
+import { type Command, Option } from 'commander';
 
 import type { ServeOptions } from '../../serve/file-server.js';
-import { numberIn } from '../flags.js';
-
-function parsePort(text: string): number {
-  if (/^\d+$/.test(text) && Number(text) <= 65_535) return Number(text);
-  throw new InvalidArgumentError('It must be a port, from 0 to 65535.');
-}
-
-function parseToken(text: string): string {
-  if (text.trim() !== '') return text.trim();
-  throw new InvalidArgumentError('It must not be empty.');
-}
+import { numberIn, parseSecret, withAddress } from '../flags.js';
 
 async function serve(options: ServeOptions, signal: AbortSignal): Promise<void> {
   const { serveFolder } = await import('../../serve/file-server.js');
@@ -23,16 +13,13 @@ async function serve(options: ServeOptions, signal: AbortSignal): Promise<void> 
 }
 
 export function addServe(program: Command, signal: AbortSignal): void {
-  program
-    .command('serve')
+  withAddress(program.command('serve'), 8080)
     .description("serve a model's folder over HTTP, by range")
     .option('-d, --dir <folder>', 'the folder to serve', '.')
-    .option('-p, --port <number>', 'the port; 0 picks a free one', parsePort, 8080)
-    .option('--host <address>', 'the address; 0.0.0.0 lets other machines in', '127.0.0.1')
     .addOption(
       new Option('--token <secret>', 'require this bearer token')
         .env('REX_SERVE_TOKEN')
-        .argParser(parseToken),
+        .argParser(parseSecret),
     )
     .option('--stream', 'also offer chunks by WebSocket, at /ws/stream (the default)')
     .option('--no-stream', 'offer HTTP only')

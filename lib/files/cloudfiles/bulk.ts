@@ -2,8 +2,8 @@
 import { availableParallelism } from 'node:os';
 
 import { mapAsTheyEnd } from '../../core/async.js';
+import { Meter } from '../../core/meter.js';
 import { isCount } from '../../core/numbers.js';
-import { barOf } from '../../core/progress.js';
 import { guardedEach, invalid } from '../errors.js';
 import type { BulkOptions, Many } from './types.js';
 
@@ -12,41 +12,8 @@ export interface Pace extends BulkOptions {
   readonly blockSize?: number | undefined;
 }
 
-const REDRAW_MS = { terminal: 100, log: 10_000 };
-
 export function isMany<T>(value: T | Many<T>): value is Many<T> {
   return typeof value === 'object' && value !== null && (Symbol.iterator in value || Symbol.asyncIterator in value);
-}
-
-export class Meter implements Disposable {
-  #drawnAt = performance.now();
-
-  constructor(
-    private readonly label: string,
-    private readonly progress: BulkOptions['progress'],
-    private readonly total: number | undefined,
-    private done = 0,
-  ) {}
-
-  count(files = 1): void {
-    this.done += files;
-    if (typeof this.progress === 'function') this.progress(this.done, this.total);
-    else if (performance.now() - this.#drawnAt > REDRAW_MS[process.stderr.isTTY ? 'terminal' : 'log']) {
-      this.#draw(process.stderr.isTTY ? '\r' : '\n');
-    }
-  }
-
-  [Symbol.dispose](): void {
-    this.#draw('\n');
-  }
-
-  #draw(ending: string): void {
-    const { label, progress, done, total } = this;
-    if (!progress || typeof progress === 'function') return;
-    this.#drawnAt = performance.now();
-    const count = total === undefined ? done : `${barOf(done, total)} of ${total}`;
-    process.stderr.write(`${progress === true ? label : progress}: ${count} files${ending}`);
-  }
 }
 
 function concurrencyOf({ numThreads = 20, parallel = 1, blockSize = Infinity }: Pace): number {

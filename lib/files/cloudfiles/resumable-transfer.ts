@@ -3,11 +3,12 @@ import { rm } from 'node:fs/promises';
 import { resolve } from 'node:path';
 
 import { sleep } from '../../core/async.js';
+import { Meter } from '../../core/meter.js';
 import { isCount } from '../../core/numbers.js';
 import { guarded, invalid } from '../errors.js';
 import { isLocal, localPath } from '../paths.js';
 import { forgetStores } from '../places.js';
-import { inBulk, Meter } from './bulk.js';
+import { inBulk } from './bulk.js';
 import { CloudFiles } from './cloud-files.js';
 import { encodingFor } from './compression.js';
 import { type Claim, JobList } from './job-list.js';
@@ -59,7 +60,7 @@ export class ResumableTransfer {
       }
       using list = JobList.open(this.dbPath);
       const { total, finished } = list.count();
-      using meter = new Meter('Transfer', progress, total, finished);
+      using meter = new Meter('Transfer', progress, total, { done: finished });
       while (!list.isFinished) {
         // A store that is opened anew clears away what a killed worker left on a disk.
         if (list.hasExpiredLease) forgetStores();

@@ -1,5 +1,6 @@
 import type { FileHandle } from 'node:fs/promises';
 
+import type { Metering } from '../../core/meter.js';
 import type { CallOptions } from '../paths.js';
 
 /** Of any length: they are taken one at a time. */
@@ -10,7 +11,7 @@ export type Compression = 'gzip' | 'br' | 'zstd' | 'xz' | 'lzma' | 'bz2' | 'bzip
 
 export interface BulkOptions extends CallOptions {
   /** Shows a bar on standard error, with this title if it is text; or is told of each file. */
-  readonly progress?: boolean | string | ((done: number, total: number | undefined) => void) | undefined;
+  readonly progress?: Metering | undefined;
   /** For the bar, if the files come from a generator. */
   readonly total?: number | undefined;
   /** Multiplies `numThreads`. 0 is the number of cores. */
