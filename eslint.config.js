@@ -36,7 +36,7 @@ const oneWayImports = LAYERS.map((folder, index) => {
 });
 
 export default typescript.config(
-  { ignores: ['dist/', 'build/', '.venv/', '.cache/'] },
+  { ignores: ['dist/', 'build/', '.venv/', '.cache/', 'prebuilds/'] },
   js.configs.recommended,
   {
     languageOptions: { globals: globals.node },

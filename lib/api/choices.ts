@@ -7,7 +7,9 @@ export interface Dialect {
   readonly object: string;
   readonly chunkObject: string;
   /** `tokens` are all of a choice's, or in a stream the next. `offset` is the length of the text before them. */
-  readonly spell: (tokens: readonly Token[], place: { offset: number; isChunk: boolean; isFirst: boolean }) => object;
+  readonly spell: (tokens: readonly Token[], place: { offset: number; isChunk: boolean }) => object;
+  /** What a choice's stream begins with, before any token. */
+  readonly opening?: object;
 }
 
 const textOf = (tokens: readonly Token[]): string => tokens.map(({ text }) => text).join('');
@@ -23,11 +25,12 @@ export const CHAT: Dialect = {
   idPrefix: 'chatcmpl',
   object: 'chat.completion',
   chunkObject: 'chat.completion.chunk',
-  spell(tokens, { isChunk, isFirst }) {
-    const message = { ...(isFirst && { role: 'assistant' }), content: textOf(tokens) };
+  opening: { delta: { role: 'assistant', content: '' }, logprobs: null, finish_reason: null },
+  spell(tokens, { isChunk }) {
+    const message = { content: textOf(tokens) };
     const content = logprobsOf(tokens).map((own) => ({ ...chatLogprob(own), top_logprobs: own.top.map(chatLogprob) }));
     return {
-      ...(isChunk ? { delta: message } : { message: { ...message, refusal: null } }),
+      ...(isChunk ? { delta: message } : { message: { role: 'assistant', ...message, refusal: null } }),
       logprobs: content.length > 0 ? { content, refusal: null } : null,
     };
   },

@@ -1,4 +1,5 @@
 import { codeOf, messageOf } from '../core/errors.js';
+import { TemplateError } from '../runtime/chat/template.js';
 
 type Status = 400 | 401 | 404 | 413 | 415 | 429 | 500 | 503;
 
@@ -31,6 +32,10 @@ export function asApiError(error: unknown): ApiError {
   const code = codeOf(error) ?? '';
   if (code === 'REX_CONTEXT_EXCEEDED') return new ApiError(400, 'context_length_exceeded', messageOf(error));
   if (code === 'REX_INVALID_ARGUMENT') return new ApiError(400, 'invalid_value', messageOf(error));
+  if (error instanceof TemplateError) {
+    const problem = code === 'REX_NOT_FOUND' ? 'has no chat template' : 'has a chat template that fails on these messages';
+    return new ApiError(400, 'invalid_value', `The model ${problem}. Use /v1/completions.`, 'messages');
+  }
   const message = "The model could not be run. The server's log has the cause.";
   return new ApiError(code === 'REX_STORAGE' || code === 'REX_CLOSED' ? 503 : 500, code.toLowerCase() || 'server_error', message);
 }

@@ -98,7 +98,9 @@ export class Service {
 
     for await (const [index, token] of this.#tokensOf(request, dialect, signal)) {
       const choice = defined(choices[index]);
-      const place = { offset: choice.length, isChunk: true, isFirst: choice.tokens.push(token) === 1 };
+      const place = { offset: choice.length, isChunk: true };
+      const isFirst = choice.tokens.push(token) === 1;
+      if (request.stream && isFirst && dialect.opening) yield { ...chunk, choices: [{ index, ...dialect.opening }] };
       choice.length += token.text.length;
       if (request.stream) yield { ...chunk, choices: [choiceOf(index, [token], place)] };
     }
@@ -110,7 +112,7 @@ export class Service {
     this.options.onUsage?.(usage);
     if (request.stream && request.streamsUsage) yield { ...chunk, choices: [], usage };
     if (request.stream) return;
-    const whole = choices.map(({ tokens }, index) => choiceOf(index, tokens, { offset: 0, isChunk: false, isFirst: true }));
+    const whole = choices.map(({ tokens }, index) => choiceOf(index, tokens, { offset: 0, isChunk: false }));
     yield { ...heading, object: dialect.object, choices: whole, usage };
   }
 

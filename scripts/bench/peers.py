@@ -93,7 +93,19 @@ def original(folder: str, url: str, passes: str) -> dict:
     return asyncio.run(run())
 
 
+def cloudfiles(task: str, first: str, second: str) -> dict:
+    from cloudfiles import CloudFile, CloudFiles
+
+    start = time.time()
+    if task == "copy":
+        CloudFile(first).transfer_to(second)
+    else:
+        results = CloudFiles(first).get([str(n) for n in range(int(second))])
+        assert all(len(result["content"]) == 1000 for result in results)
+    return {"working": time.time() - start}
+
+
 if __name__ == "__main__":
-    all_peers = (transformers, accelerate, airllm, sentence_transformers, original)
+    all_peers = (transformers, accelerate, airllm, sentence_transformers, original, cloudfiles)
     name, *arguments = sys.argv[1:]
     print(json.dumps({peer.__name__: peer for peer in all_peers}[name](*arguments)))

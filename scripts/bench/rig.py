@@ -26,6 +26,12 @@ ENVIRONMENT = os.environ | {
     "REX_DRAFT": "none",
     "HF_HUB_OFFLINE": "1",
     "HF_HUB_DISABLE_TELEMETRY": "1",
+    "AWS_ACCESS_KEY_ID": "none",
+    "AWS_SECRET_ACCESS_KEY": "none",
+    "AWS_SESSION_TOKEN": "",
+    "AWS_EC2_METADATA_DISABLED": "true",
+    "GCE_METADATA_HOST": "127.0.0.1:1",
+    "NO_GCE_CHECK": "true",
     "TQDM_DISABLE": "1",
     "PYTHONDONTWRITEBYTECODE": "1",
 }
@@ -89,7 +95,8 @@ def free_port() -> int:
 
 @contextmanager
 def server(command: list, port: int) -> Iterator[str]:
-    with subprocess.Popen(list(map(str, command)), env=ENVIRONMENT) as process:
+    quiet = {"env": ENVIRONMENT, "stdout": subprocess.DEVNULL}
+    with subprocess.Popen(list(map(str, command)), **quiet) as process:
         try:
             while process.poll() is None:
                 with socket.socket() as probe:

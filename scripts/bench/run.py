@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import rig
+from bulk import files, workers
 from rig import CACHE, HERE, ROOT, THREADS, Figure, curl, interleaved, made, nginx, python, rex
 from shapes import LLAMA_70B, PROMPT, REFERENCE, TOKENS
 
@@ -303,6 +304,8 @@ ALL = (
     original,
     huge,
     scaling,
+    files,
+    workers,
 )
 SECTIONS = {section.__name__: section for section in ALL}
 

@@ -119,7 +119,6 @@ describe('rex api', () => {
     const [one, many] = [await ask(PROMPTS.slice(0, 1)), await ask(PROMPTS)];
     expect(many.texts).to.deep.equal(await textsAlone(24));
     expect(many.bytes / one.bytes).to.be.at.most(1.3);
-    if (process.env.SHOW) console.error('RATIO', many.bytes / one.bytes);
   });
 
   it('keeps slow requests alive, queues and refuses others, cancels for one that leaves, and drains', async () => {
@@ -187,7 +186,6 @@ describe('rex api', () => {
     await waitFor(async () => (await api.metric('rex_sequences')) === 0);
     expect(await api.metric('rex_kv_cache_reserved_bytes')).to.equal(0);
     expect(await api.metric('rex_storage_retries_total')).to.be.above(20);
-    if (process.env.SHOW) console.error('RSS', megabytes.join(' '));
     expect(Math.max(...megabytes.slice(15)) - Math.max(...megabytes.slice(5, 10)), megabytes.join(' ')).to.be.below(15);
   });
 });

@@ -136,6 +136,18 @@ describe('quantized blocks', () => {
     }
   });
 
+  // Past 56 tokens, and again past 258, floats go through other kernels.
+  for (const type of ['F32', 'F16', 'BF16']) {
+    it(`of ${type} multiply many tokens as they do few`, async () => {
+      const runtime = await load(...modelOf(type, linear));
+      for (const tokens of [55, 56, 61, 300]) {
+        const x = listOf(tokens, (token) => listOf(decoded[type][0].length, (n) => Math.fround(Math.sin(n * n + token))));
+        const { outputs } = await runtime.run({ x: floats(x) });
+        expectClose(outputs.y.data, x.map((input) => decoded[type].map((row) => dot(row, input))), 1e-5);
+      }
+    });
+  }
+
   it('take an empty batch', async () => {
     const runtime = await load(
       ...modelOf('Q4_K', (g, weight) => ({

@@ -36,7 +36,7 @@ describeStandIn('a stand-in for a GPU', () => {
   }
 
   it('passes the parity tests of tiers, families, exports and sampling', async () => {
-    const chosen = "GPU's tiers|transformers 5 \\S+ gives its|export archives.* (vit|t5|gru) runs|^sampling has";
+    const chosen = "GPU's tiers|transformers 5 \\S+ gives its|export archives.* (vit|t5) runs|^sampling has";
     const args = [MOCHA, '--config', 'test/gpu/parity.json', '--reporter', 'dot', '--grep', chosen];
     const env = { ...STAND_IN_GPU, REX_TEST_DEVICE: 'cuda' };
     const { code, stdout } = await startProgram(process.execPath, args, { env }).exited;

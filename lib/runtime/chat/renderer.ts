@@ -1,4 +1,4 @@
-// Renders one template, in a process of its own. A thread would not do: when one passes its memory
+// Renders templates, in a process of its own. A thread would not do: when one passes its memory
 // limit in a single allocation, V8 ends the whole process.
 import { runInNewContext } from 'node:vm';
 

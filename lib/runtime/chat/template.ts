@@ -1,14 +1,11 @@
 // A chat template is a program that came with the model, and is not trusted.
-import { fork } from 'node:child_process';
-
-import { abortable, Deferred } from '../../core/async.js';
 import { messageOf, RexError } from '../../core/errors.js';
 import type { Fields } from '../../core/fields.js';
 import { decodeText, printable, quote } from '../../core/text.js';
 import type { ModelFiles } from '../../formats/checkpoint.js';
 import { refuseImpostors } from '../../formats/impostors.js';
 import { ifPresent, readOptionalFields } from '../../formats/json-file.js';
-import type { Job, Reply } from './renderer.js';
+import { runJob } from './render-process.js';
 
 export interface ChatTemplate {
   readonly source: string;
@@ -16,10 +13,12 @@ export interface ChatTemplate {
   readonly address: string;
 }
 
+/** The model has no template for these messages, or its template fails on them. */
+export class TemplateError extends RexError {}
+
 const DEFAULT_FILE = 'chat_template.jinja';
 const TOOL_USE_FILE = 'additional_chat_templates/tool_use.jinja';
 const MOST_TEMPLATE_BYTES = 1e6;
-const MOST_HEAP_MB = 128;
 const MOST_SECONDS = 10;
 
 async function readTemplate(
@@ -50,7 +49,7 @@ function templateIn(file: Fields, hasTools: boolean): ChatTemplate | undefined {
   if (chosen) return from(chosen.string('template'));
   const names = quote(entries.map((entry) => entry.string('name')));
   const message = `${file.source} has the chat templates ${names}, but none named "default". Save the one to use as ${DEFAULT_FILE}.`;
-  throw new RexError('REX_BAD_FILE', message);
+  throw new TemplateError('REX_BAD_FILE', message);
 }
 
 /** Looks where transformers does, in its order. `config` is tokenizer_config.json. */
@@ -67,38 +66,7 @@ export async function findTemplate(
     templateIn(await readOptionalFields(files, 'chat_template.json', signal), hasTools);
   if (template) return template;
   const advice = `Use its chat or instruct version, give it a text to continue (rex run --prompt), or save a template as ${files.describe(DEFAULT_FILE)}.`;
-  throw new RexError('REX_NOT_FOUND', `The model has no chat template. ${advice}`);
-}
-
-async function runJob(job: Job, signal?: AbortSignal): Promise<Reply> {
-  const child = fork(new URL('renderer.js', import.meta.url), {
-    // The program's own flags, such as a loader, are not for this process, nor are its secrets.
-    execArgv: [`--max-old-space-size=${MOST_HEAP_MB}`],
-    env: { TZ: process.env.TZ, LD_LIBRARY_PATH: process.env.LD_LIBRARY_PATH },
-    stdio: ['ignore', 'ignore', 'ignore', 'ipc'],
-    // Ctrl-C is the caller's to act on.
-    detached: process.platform !== 'win32',
-  });
-  const reply = new Deferred<Reply>();
-  const cannotRun = (problem: string): void => {
-    reply.reject(new RexError('REX_SETUP', `The process that renders chat templates ${problem}.`));
-  };
-  child.once('message', reply.resolve);
-  child.on('error', (error) => {
-    cannotRun(`did not start: ${messageOf(error)}`);
-  });
-  child.once('exit', (code, killer) => {
-    // This is how V8 ends at its limit: by an abort, which Windows reports as 134, or by a trap.
-    if (killer === 'SIGABRT' || killer === 'SIGTRAP' || code === 134) {
-      reply.resolve({ failure: `it needs over ${MOST_HEAP_MB} MB of memory` });
-    } else cannotRun(`ended with ${killer ?? `code ${String(code)}`}`);
-  });
-  try {
-    child.once('spawn', () => child.send(job));
-    return await abortable(reply.promise, signal);
-  } finally {
-    child.kill('SIGKILL');
-  }
+  throw new TemplateError('REX_NOT_FOUND', `The model has no chat template. ${advice}`);
 }
 
 function asJson(variables: object): string {
@@ -122,5 +90,5 @@ export async function renderTemplate(
     throw new RexError('REX_INVALID_ARGUMENT', message);
   }
   const problem = printable(reply.failure).replace(/\.$/, '');
-  throw new RexError('REX_BAD_FILE', `The chat template in ${address} fails: ${problem}.`);
+  throw new TemplateError('REX_BAD_FILE', `The chat template in ${address} fails: ${problem}.`);
 }
