@@ -4,14 +4,7 @@
 //   node scripts/bootstrap.js --tests-only   those alone, which can be made beside the rest
 // @ts-check
 import { createHash } from 'node:crypto';
-import {
-  existsSync,
-  readdirSync,
-  readFileSync,
-  rmSync,
-  statSync,
-  writeFileSync,
-} from 'node:fs';
+import { existsSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 
 import { IS_WINDOWS, node, npm, PYTHON, REX, run } from './programs.js';
@@ -60,7 +53,15 @@ function arePackagesInstalled() {
 
 function installPython() {
   run([IS_WINDOWS ? 'python' : 'python3', '-m', 'venv', '.venv']);
-  const pip = [PYTHON, '-m', 'pip', 'install', '--quiet', '--disable-pip-version-check', '--no-compile'];
+  const pip = [
+    PYTHON,
+    '-m',
+    'pip',
+    'install',
+    '--quiet',
+    '--disable-pip-version-check',
+    '--no-compile',
+  ];
   if (process.platform === 'linux') {
     // Unless it is asked for by name, Linux gets the CUDA build, of several gigabytes.
     const cpuTorch = [...pip, '--no-deps', 'torch==2.13.0+cpu'];

@@ -23,7 +23,17 @@ function environmentWithCuda() {
   if (process.argv.includes('--pinned')) return { REX_HOME: join(CACHE, 'cuda-pinned') };
   const folder = join(CACHE, 'cuda-newer');
   if (!existsSync(join(folder, 'torch'))) {
-    run([PYTHON, '-m', 'pip', 'install', '--quiet', '--no-compile', '--target', folder, NEWER_TORCH]);
+    run([
+      PYTHON,
+      '-m',
+      'pip',
+      'install',
+      '--quiet',
+      '--no-compile',
+      '--target',
+      folder,
+      NEWER_TORCH,
+    ]);
   }
   return { REX_LIBTORCH: join(folder, 'torch') };
 }
@@ -36,7 +46,9 @@ async function emittedOperators() {
   const operators = [];
   for (const name of readdirSync(references, { recursive: true, encoding: 'utf8' })) {
     const isExport = name.endsWith('/model.pt2');
-    if (!isExport && !/^(llama|architectures|experts|bert)[^/]*\/[^/]+\/config.json$/.test(name)) continue;
+    if (!isExport && !/^(llama|architectures|experts|bert)[^/]*\/[^/]+\/config.json$/.test(name)) {
+      continue;
+    }
     const location = join(references, isExport ? name : dirname(name));
     const checkpoint = await openCheckpoint(location, createStorageContext(settings));
     const task = await findTask(checkpoint, settings, {});
@@ -67,16 +79,24 @@ function reachedOperators() {
 
 const env = environmentWithCuda();
 const rex = [process.execPath, REX];
-const { addonPath, libtorch } = JSON.parse(outputOf([...rex, 'setup', '--cuda', '--json'], { env }));
+const { addonPath, libtorch } = JSON.parse(
+  outputOf([...rex, 'setup', '--cuda', '--json'], { env }),
+);
 const [emitted, reached] = [await emittedOperators(), reachedOperators()];
 
 const addon = loadAddon(addonPath, libtorch, 'cuda');
 assert.equal(addon.cuda.problem, undefined);
 assert(!addon.hasKernel(CPU_ONLY, 'cuda'), 'the check cannot tell what CUDA lacks');
-assert.deepEqual([...emitted, ...reached].filter((name) => !addon.hasKernel(name, 'cuda')), []);
-console.log(`libtorch ${libtorch.version} has CUDA kernels for all ${emitted.size} operators that Rex emits, and all ${reached.size} that they reach.`);
+assert.deepEqual(
+  [...emitted, ...reached].filter((name) => !addon.hasKernel(name, 'cuda')),
+  [],
+);
+console.log(
+  `libtorch ${libtorch.version} has CUDA kernels for all ${emitted.size} operators that Rex emits, and all ${reached.size} that they reach.`,
+);
 
-const findLocks = 'import ctypes, sys; c = ctypes.CDLL(sys.argv[1], 1); c.cudaHostRegister, c.cudaHostUnregister, c.cudaGetLastError';
+const findLocks =
+  'import ctypes, sys; c = ctypes.CDLL(sys.argv[1], 1); c.cudaHostRegister, c.cudaHostUnregister, c.cudaGetLastError';
 run([PYTHON, '-c', findLocks, libtorch.cuda.runtime]);
 
 const demo = [...rex, 'demo', '--max-tokens', '16', '--log-level', 'error', '--device'];

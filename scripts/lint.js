@@ -7,8 +7,9 @@ import { delimiter, join, resolve } from 'node:path';
 const fix = process.argv.includes('--fix');
 const native = ['native', join('test', 'engine')].flatMap((folder) =>
   readdirSync(folder, { recursive: true, encoding: 'utf8' })
-  .filter((name) => /\.(cpp|h)$/.test(name))
-  .map((name) => join(folder, name)));
+    .filter((name) => /\.(cpp|h)$/.test(name))
+    .map((name) => join(folder, name)),
+);
 
 const commands = [
   ['prettier', fix ? '--write' : '--check', '--log-level=warn', '.'],

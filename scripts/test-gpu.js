@@ -4,7 +4,9 @@ import { join } from 'node:path';
 
 import { node, outputOf, REX } from './programs.js';
 
-const { checks } = JSON.parse(outputOf([process.execPath, REX, 'doctor', '--json'], { mayFail: true }));
+const { checks } = JSON.parse(
+  outputOf([process.execPath, REX, 'doctor', '--json'], { mayFail: true }),
+);
 const gpu = checks.find((/** @type {{ name: string }} */ { name }) => name === 'gpu');
 if (gpu?.detail.startsWith('none')) {
   console.error('\n*** SKIPPED: there is no NVIDIA driver here, so NO TEST RAN ON A GPU. ***\n');

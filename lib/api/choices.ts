@@ -13,12 +13,17 @@ export interface Dialect {
 }
 
 const textOf = (tokens: readonly Token[]): string => tokens.map(({ text }) => text).join('');
-const logprobsOf = (tokens: readonly Token[]): TokenLogprobs[] => tokens.flatMap(({ logprobs }) => logprobs ?? []);
+const logprobsOf = (tokens: readonly Token[]): TokenLogprobs[] =>
+  tokens.flatMap(({ logprobs }) => logprobs ?? []);
 // JSON has no infinity, and this is what OpenAI says in its place.
 const finite = (logprob: number): number => Math.max(logprob, -9999);
 
 function chatLogprob({ text, logprob }: Logprob): object {
-  return { token: text, logprob: finite(logprob), bytes: text.includes('\ufffd') ? null : [...Buffer.from(text)] };
+  return {
+    token: text,
+    logprob: finite(logprob),
+    bytes: text.includes('\ufffd') ? null : [...Buffer.from(text)],
+  };
 }
 
 export const CHAT: Dialect = {
@@ -28,9 +33,14 @@ export const CHAT: Dialect = {
   opening: { delta: { role: 'assistant', content: '' }, logprobs: null, finish_reason: null },
   spell(tokens, { isChunk }) {
     const message = { content: textOf(tokens) };
-    const content = logprobsOf(tokens).map((own) => ({ ...chatLogprob(own), top_logprobs: own.top.map(chatLogprob) }));
+    const content = logprobsOf(tokens).map((own) => ({
+      ...chatLogprob(own),
+      top_logprobs: own.top.map(chatLogprob),
+    }));
     return {
-      ...(isChunk ? { delta: message } : { message: { role: 'assistant', ...message, refusal: null } }),
+      ...(isChunk
+        ? { delta: message }
+        : { message: { role: 'assistant', ...message, refusal: null } }),
       logprobs: content.length > 0 ? { content, refusal: null } : null,
     };
   },
@@ -46,7 +56,9 @@ export const COMPLETION: Dialect = {
     const logprobs = {
       tokens: all.map(({ text }) => text),
       token_logprobs: all.map(({ logprob }) => finite(logprob)),
-      top_logprobs: all.map(({ top }) => Object.fromEntries(top.toReversed().map(({ text, logprob }) => [text, finite(logprob)]))),
+      top_logprobs: all.map(({ top }) =>
+        Object.fromEntries(top.toReversed().map(({ text, logprob }) => [text, finite(logprob)])),
+      ),
       text_offset: tokens.map(({ text }) => (end += text.length) - text.length),
     };
     return { text: textOf(tokens), logprobs: all.length > 0 ? logprobs : null };

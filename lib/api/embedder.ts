@@ -28,11 +28,16 @@ export class Embedder {
     });
     try {
       const { embeddings, tokenCounts } = await abortable(group.result, signal);
-      return { embeddings: embeddings.slice(start, end), tokenCounts: tokenCounts.slice(start, end) };
+      return {
+        embeddings: embeddings.slice(start, end),
+        tokenCounts: tokenCounts.slice(start, end),
+      };
     } catch (error) {
       // The fault may be another caller's.
       const isAlone = group.texts.length === texts.length && !group.unwanted.signal.aborted;
-      if (isAlone || (codeOf(error) !== 'REX_INVALID_ARGUMENT' && !group.unwanted.signal.aborted)) throw error;
+      if (isAlone || (codeOf(error) !== 'REX_INVALID_ARGUMENT' && !group.unwanted.signal.aborted)) {
+        throw error;
+      }
       return await this.runtime.embed(texts, { signal });
     }
   }

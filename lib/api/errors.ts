@@ -30,12 +30,26 @@ export class ApiError extends Error {
 export function asApiError(error: unknown): ApiError {
   if (error instanceof ApiError) return error;
   const code = codeOf(error) ?? '';
-  if (code === 'REX_CONTEXT_EXCEEDED') return new ApiError(400, 'context_length_exceeded', messageOf(error));
+  if (code === 'REX_CONTEXT_EXCEEDED') {
+    return new ApiError(400, 'context_length_exceeded', messageOf(error));
+  }
   if (code === 'REX_INVALID_ARGUMENT') return new ApiError(400, 'invalid_value', messageOf(error));
   if (error instanceof TemplateError) {
-    const problem = code === 'REX_NOT_FOUND' ? 'has no chat template' : 'has a chat template that fails on these messages';
-    return new ApiError(400, 'invalid_value', `The model ${problem}. Use /v1/completions.`, 'messages');
+    const problem =
+      code === 'REX_NOT_FOUND'
+        ? 'has no chat template'
+        : 'has a chat template that fails on these messages';
+    return new ApiError(
+      400,
+      'invalid_value',
+      `The model ${problem}. Use /v1/completions.`,
+      'messages',
+    );
   }
   const message = "The model could not be run. The server's log has the cause.";
-  return new ApiError(code === 'REX_STORAGE' || code === 'REX_CLOSED' ? 503 : 500, code.toLowerCase() || 'server_error', message);
+  return new ApiError(
+    code === 'REX_STORAGE' || code === 'REX_CLOSED' ? 503 : 500,
+    code.toLowerCase() || 'server_error',
+    message,
+  );
 }

@@ -23,14 +23,27 @@ export class Monitor {
       buckets: SECONDS,
       registers,
     });
-    this.#tokens = new Counter({ name: 'rex_tokens_total', help: 'Tokens of finished requests.', labelNames: ['kind'], registers });
+    this.#tokens = new Counter({
+      name: 'rex_tokens_total',
+      help: 'Tokens of finished requests.',
+      labelNames: ['kind'],
+      registers,
+    });
 
     const { streamer, storage, kvRoom } = loaded;
     const readings: [name: string, help: string, read: () => number][] = [
       ['passes_total', 'Walks through the weights.', () => streamer.counters.passes],
-      ['stall_seconds_total', 'Time spent waiting for weights.', () => streamer.counters.stallMs / 1000],
+      [
+        'stall_seconds_total',
+        'Time spent waiting for weights.',
+        () => streamer.counters.stallMs / 1000,
+      ],
       ['fetched_bytes_total', 'Bytes fetched from storage.', () => storage.traffic.bytesFetched],
-      ['storage_retries_total', 'Requests to storage that were tried again.', () => storage.traffic.retries],
+      [
+        'storage_retries_total',
+        'Requests to storage that were tried again.',
+        () => storage.traffic.retries,
+      ],
       ['sequences', 'Sequences that are running or waiting.', () => this.admitted],
       ['sequences_waiting', 'Those that wait for room in the KV cache.', () => kvRoom.waiting],
       ['kv_cache_reserved_bytes', 'KV cache promised to those that run.', () => kvRoom.taken],

@@ -6,7 +6,11 @@ import type { ServerResponse } from 'node:http';
 import type { ApiError } from './errors.js';
 import type { Answer } from './service.js';
 
-const EVENTS = { 'content-type': 'text/event-stream', 'cache-control': 'no-cache', 'x-accel-buffering': 'no' };
+const EVENTS = {
+  'content-type': 'text/event-stream',
+  'cache-control': 'no-cache',
+  'x-accel-buffering': 'no',
+};
 const JSON_BODY = { 'content-type': 'application/json' };
 
 export class Reply implements Disposable {
@@ -24,15 +28,18 @@ export class Reply implements Disposable {
   async send(answers: AsyncIterable<Answer>, signal: AbortSignal): Promise<void> {
     for await (const answer of answers) {
       const text = JSON.stringify(answer);
-      if (!this.#write(this.isStream ? `data: ${text}\n\n` : text)) await once(this.response, 'drain', { signal });
+      if (!this.#write(this.isStream ? `data: ${text}\n\n` : text)) {
+        await once(this.response, 'drain', { signal });
+      }
     }
     this.response.end(this.isStream ? 'data: [DONE]\n\n' : undefined);
   }
 
   fail(error: ApiError): void {
     const { response } = this;
-    if (!response.headersSent) response.writeHead(error.status, JSON_BODY).end(JSON.stringify(error));
-    else if (this.isStream) response.end(`data: ${JSON.stringify(error)}\n\n`);
+    if (!response.headersSent) {
+      response.writeHead(error.status, JSON_BODY).end(JSON.stringify(error));
+    } else if (this.isStream) response.end(`data: ${JSON.stringify(error)}\n\n`);
     // After a 200, clients would take an error's body for an answer.
     else response.destroy();
   }
@@ -42,7 +49,9 @@ export class Reply implements Disposable {
   }
 
   #write(text: string): boolean {
-    if (!this.response.headersSent) this.response.writeHead(200, this.isStream ? EVENTS : JSON_BODY);
+    if (!this.response.headersSent) {
+      this.response.writeHead(200, this.isStream ? EVENTS : JSON_BODY);
+    }
     this.#timer.refresh();
     return this.response.write(text);
   }

@@ -34,7 +34,8 @@ const MOST_TEXTS = 2048;
 const TEXT: Schema = { type: 'string', description: 'text' };
 const BOOLEAN: Schema = { type: 'boolean', description: 'true or false' };
 const ANYTHING: Schema = { description: 'anything' };
-const { maxTokens, temperature, topK, topP, minP, repetitionPenalty, seed, stop } = GENERATION_SCHEMAS;
+const { maxTokens, temperature, topK, topP, minP, repetitionPenalty, seed, stop } =
+  GENERATION_SCHEMAS;
 
 // These are for OpenAI's own records, and change no answer.
 const LABELS = { model: TEXT, user: TEXT };
@@ -48,7 +49,12 @@ const GENERATING = {
 };
 const CHAT = objectOf({
   ...GENERATING,
-  messages: { type: 'array', minItems: 1, items: { type: 'object', description: 'an object' }, description: 'a list of one or more messages' },
+  messages: {
+    type: 'array',
+    minItems: 1,
+    items: { type: 'object', description: 'an object' },
+    description: 'a list of one or more messages',
+  },
   max_completion_tokens: maxTokens,
   logprobs: BOOLEAN,
   top_logprobs: wholeNumber(0, 20),
@@ -57,12 +63,22 @@ const CHAT = objectOf({
 });
 const COMPLETION = objectOf({
   ...GENERATING,
-  prompt: { type: ['string', 'array'], minItems: 1, description: 'text, token ids, or a list of either' },
+  prompt: {
+    type: ['string', 'array'],
+    minItems: 1,
+    description: 'text, token ids, or a list of either',
+  },
   logprobs: wholeNumber(0, 20),
 });
 const EMBEDDING = objectOf({
   ...LABELS,
-  input: { type: ['string', 'array'], minItems: 1, maxItems: MOST_TEXTS, items: TEXT, description: `text, or a list of up to ${MOST_TEXTS} texts` },
+  input: {
+    type: ['string', 'array'],
+    minItems: 1,
+    maxItems: MOST_TEXTS,
+    items: TEXT,
+    description: `text, or a list of up to ${MOST_TEXTS} texts`,
+  },
   encoding_format: oneOf('float', 'base64'),
 });
 
@@ -82,33 +98,66 @@ const UNSUPPORTED = new Map<string, readonly unknown[]>(
     response_format: [{ type: 'text' }],
     modalities: [['text']],
     service_tier: ['auto', 'default'],
-    ...Object.fromEntries(['dimensions', 'reasoning_effort', 'audio', 'prediction'].map((name) => [name, []])),
+    ...Object.fromEntries(
+      ['dimensions', 'reasoning_effort', 'audio', 'prediction'].map((name) => [name, []]),
+    ),
   }),
 );
 
 function checked(body: unknown, schema: Schema, required: string): Body {
-  if (!isRecord(body)) throw new ApiError(400, 'invalid_value', 'The request must be a JSON object.');
+  if (!isRecord(body)) {
+    throw new ApiError(400, 'invalid_value', 'The request must be a JSON object.');
+  }
   const given = Object.entries(body).filter(([name, value]) => {
     const harmless = UNSUPPORTED.get(name);
     if (value === null || harmless?.some((each) => isDeepStrictEqual(each, value))) return false;
     if (!harmless && Object.hasOwn(schema.properties as object, name)) return true;
-    throw new ApiError(400, 'unsupported_parameter', `Rex does not support ${quote(name)} here. Leave it out.`, name);
+    throw new ApiError(
+      400,
+      'unsupported_parameter',
+      `Rex does not support ${quote(name)} here. Leave it out.`,
+      name,
+    );
   });
   const values = Object.fromEntries(given);
   if (values[required] === undefined) {
-    throw new ApiError(400, 'missing_required_parameter', `The request has no "${required}".`, required);
+    throw new ApiError(
+      400,
+      'missing_required_parameter',
+      `The request has no "${required}".`,
+      required,
+    );
   }
   check(schema, values, 'the request');
   return values;
 }
 
-function generationOf(body: Body, prompts: readonly Prompt[], own: GenerateOptions): GenerationRequest {
-  const { n = 1, stream = false, stream_options: streaming } = body as { n?: number; stream?: boolean; stream_options?: Body };
+function generationOf(
+  body: Body,
+  prompts: readonly Prompt[],
+  own: GenerateOptions,
+): GenerationRequest {
+  const {
+    n = 1,
+    stream = false,
+    stream_options: streaming,
+  } = body as { n?: number; stream?: boolean; stream_options?: Body };
   if (n * prompts.length > MOST_CHOICES) {
-    throw new ApiError(400, 'invalid_value', `A request may have at most ${MOST_CHOICES} choices.`, 'n');
+    throw new ApiError(
+      400,
+      'invalid_value',
+      `A request may have at most ${MOST_CHOICES} choices.`,
+      'n',
+    );
   }
   const options = {
-    ...{ temperature: body.temperature, seed: body.seed, stop: body.stop, topP: body.top_p, topK: body.top_k },
+    ...{
+      temperature: body.temperature,
+      seed: body.seed,
+      stop: body.stop,
+      topP: body.top_p,
+      topK: body.top_k,
+    },
     ...{ minP: body.min_p, repetitionPenalty: body.repetition_penalty },
     maxTokens: body.max_completion_tokens ?? body.max_tokens,
     ...own,
@@ -126,7 +175,12 @@ function generationOf(body: Body, prompts: readonly Prompt[], own: GenerateOptio
 
 function textOf(part: unknown): string {
   if (isRecord(part) && part.type === 'text' && typeof part.text === 'string') return part.text;
-  throw new ApiError(400, 'unsupported_value', "Rex takes only text as a message's content.", 'messages');
+  throw new ApiError(
+    400,
+    'unsupported_value',
+    "Rex takes only text as a message's content.",
+    'messages',
+  );
 }
 
 function messageOf({ role, content, ...rest }: Body): Message {
@@ -137,7 +191,12 @@ function messageOf({ role, content, ...rest }: Body): Message {
 export function readChat(given: unknown): GenerationRequest {
   const body = checked(given, CHAT, 'messages');
   if (body.top_logprobs !== undefined && body.logprobs !== true) {
-    throw new ApiError(400, 'invalid_value', 'top_logprobs needs "logprobs": true.', 'top_logprobs');
+    throw new ApiError(
+      400,
+      'invalid_value',
+      'top_logprobs needs "logprobs": true.',
+      'top_logprobs',
+    );
   }
   return generationOf(body, [(body.messages as Body[]).map(messageOf)], {
     logprobs: body.logprobs ? ((body.top_logprobs as number | undefined) ?? 0) : undefined,
@@ -149,8 +208,17 @@ export function readCompletion(given: unknown): GenerationRequest {
   const body = checked(given, COMPLETION, 'prompt');
   const prompt = body.prompt as string | unknown[];
   const prompts = typeof prompt === 'string' || typeof prompt[0] === 'number' ? [prompt] : prompt;
-  if (!prompts.every((each) => typeof each === 'string' || (Array.isArray(each) && each.every(Number.isInteger)))) {
-    throw new ApiError(400, 'invalid_value', 'The prompt must be text, token ids, or a list of either.', 'prompt');
+  if (
+    !prompts.every(
+      (each) => typeof each === 'string' || (Array.isArray(each) && each.every(Number.isInteger)),
+    )
+  ) {
+    throw new ApiError(
+      400,
+      'invalid_value',
+      'The prompt must be text, token ids, or a list of either.',
+      'prompt',
+    );
   }
   return generationOf(body, prompts as Prompt[], { logprobs: body.logprobs as number | undefined });
 }
@@ -158,5 +226,9 @@ export function readCompletion(given: unknown): GenerationRequest {
 export function readEmbedding(given: unknown): EmbeddingRequest {
   const body = checked(given, EMBEDDING, 'input');
   const texts = [body.input as string | string[]].flat();
-  return { model: body.model as string | undefined, texts, isBase64: body.encoding_format === 'base64' };
+  return {
+    model: body.model as string | undefined,
+    texts,
+    isBase64: body.encoding_format === 'base64',
+  };
 }

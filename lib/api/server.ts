@@ -34,7 +34,7 @@ export interface ApiOptions {
   readonly logger: Logger;
 }
 
-type Call = Context<{ Bindings: HttpBindings }>;
+type Call = Pick<Context, 'req'> & { readonly env: HttpBindings };
 
 // nginx's status for it.
 const CLIENT_LEFT = 499;
@@ -44,7 +44,11 @@ const digestOf = (text: string): Buffer => createHash('sha256').update(text).dig
 async function bodyOf({ req }: Call): Promise<unknown> {
   // A web page can send other types to loopback without asking the browser's leave.
   if (!/^application\/json\b/i.test(req.header('content-type') ?? '')) {
-    throw new ApiError(415, 'unsupported_media_type', 'Send the header Content-Type: application/json.');
+    throw new ApiError(
+      415,
+      'unsupported_media_type',
+      'Send the header Content-Type: application/json.',
+    );
   }
   try {
     return parseJson(decodeText(new Uint8Array(await req.arrayBuffer()), 'The body'), 'The body');
@@ -68,7 +72,10 @@ export class ApiServer implements AsyncDisposable {
   ) {
     this.#monitor = new Monitor(runtime);
     this.#service = new Service(runtime, { ...options, onUsage: this.#monitor.countUsage });
-    this.#server = createAdaptorServer({ fetch: this.#routes().fetch, overrideGlobalObjects: false }) as Server;
+    this.#server = createAdaptorServer({
+      fetch: this.#routes().fetch,
+      overrideGlobalObjects: false,
+    }) as Server;
   }
 
   static async start(runtime: Runtime, options: ApiOptions): Promise<ApiServer> {
@@ -81,8 +88,12 @@ export class ApiServer implements AsyncDisposable {
   async [Symbol.asyncDispose](): Promise<void> {
     this.#trouble = 'draining';
     const server = this.#server;
-    const sweeper = setInterval(() => server.closeIdleConnections(), 50);
-    const deadline = setTimeout(() => server.closeAllConnections(), 1000 * this.options.drainSeconds);
+    const sweeper = setInterval(() => {
+      server.closeIdleConnections();
+    }, 50);
+    const deadline = setTimeout(() => {
+      server.closeAllConnections();
+    }, 1000 * this.options.drainSeconds);
     await new Promise((resolve) => server.close(resolve));
     clearInterval(sweeper);
     clearTimeout(deadline);
@@ -93,45 +104,87 @@ export class ApiServer implements AsyncDisposable {
     const { registry } = this.#monitor;
     const card = { id: modelName, object: 'model', created: this.#startedAt, owned_by: 'rex' };
     const tooLarge = (): never => {
-      throw new ApiError(413, 'request_too_large', `The body is over ${formatSize(maxBody)}. Send less at a time.`);
+      throw new ApiError(
+        413,
+        'request_too_large',
+        `The body is over ${formatSize(maxBody)}. Send less at a time.`,
+      );
     };
     const app = new Hono<{ Bindings: HttpBindings }>();
-    app.get('/health', (c) => c.json({ status: this.#trouble ?? 'ok' }, this.#trouble === undefined ? 200 : 503));
+    app.get('/health', (c) =>
+      c.json({ status: this.#trouble ?? 'ok' }, this.#trouble === undefined ? 200 : 503),
+    );
     app.use((c, next) => (this.#checkKey(c.req.header('authorization')), next()));
-    app.get('/metrics', async (c) => c.body(await registry.metrics(), 200, { 'content-type': registry.contentType }));
+    app.get('/metrics', async (c) =>
+      c.body(await registry.metrics(), 200, { 'content-type': registry.contentType }),
+    );
     app.get('/v1/models', (c) => c.json({ object: 'list', data: [card] }));
-    app.get('/v1/models/:name{.+}', (c) => (this.#checkName(c.req.param('name'), true), c.json(card)));
-    app.on('POST', [...ENDPOINTS], bodyLimit({ maxSize: maxBody, onError: tooLarge }), (c) => this.#answer(c));
+    app.get(
+      '/v1/models/:name{.+}',
+      (c) => (this.#checkName(c.req.param('name'), true), c.json(card)),
+    );
+    app.on('POST', [...ENDPOINTS], bodyLimit({ maxSize: maxBody, onError: tooLarge }), (c) =>
+      this.#answer(c),
+    );
     app.notFound((c) => {
       throw new ApiError(404, 'unknown_url', `There is no ${c.req.method} ${quote(c.req.path)}.`);
     });
     app.onError((cause, c) => {
       const error = this.#noted(cause);
-      if (ENDPOINTS.some((route) => route === c.req.path)) this.#monitor.countRequest(c.req.path, error.status, 0);
-      return c.json(error.toJSON(), error.status, error.status === 429 ? { 'retry-after': '1' } : {});
+      if (ENDPOINTS.some((route) => route === c.req.path)) {
+        this.#monitor.countRequest(c.req.path, error.status, 0);
+      }
+      return c.json(
+        error.toJSON(),
+        error.status,
+        error.status === 429 ? { 'retry-after': '1' } : {},
+      );
     });
     return app;
   }
 
   #checkKey(authorization = ''): void {
     const { apiKey } = this.options;
-    if (apiKey === undefined || timingSafeEqual(digestOf(authorization.replace(/^bearer\s+/i, '')), digestOf(apiKey))) return;
+    if (
+      apiKey === undefined ||
+      timingSafeEqual(digestOf(authorization.replace(/^bearer\s+/i, '')), digestOf(apiKey))
+    ) {
+      return;
+    }
     throw new ApiError(401, 'invalid_api_key', "Send this server's API key as a bearer token.");
   }
 
   #checkName(name: string | undefined, insists = this.options.insistsOnName): void {
     const { modelName } = this.options;
     if (!insists || (name ?? modelName) === modelName) return;
-    throw new ApiError(404, 'model_not_found', `This server has ${quote(modelName)}, and not ${quote(name)}.`, 'model');
+    throw new ApiError(
+      404,
+      'model_not_found',
+      `This server has ${quote(modelName)}, and not ${quote(name)}.`,
+      'model',
+    );
   }
 
   #admit({ model, weight }: Work): Disposable {
     const [monitor, { maxQueue }] = [this.#monitor, this.options];
     this.#checkName(model);
-    if (this.#trouble === 'draining') throw new ApiError(503, 'draining', 'The server is shutting down.');
-    if (weight > maxQueue) throw new ApiError(400, 'invalid_value', `This server takes at most ${maxQueue} choices.`, 'n');
+    if (this.#trouble === 'draining') {
+      throw new ApiError(503, 'draining', 'The server is shutting down.');
+    }
+    if (weight > maxQueue) {
+      throw new ApiError(
+        400,
+        'invalid_value',
+        `This server takes at most ${maxQueue} choices.`,
+        'n',
+      );
+    }
     if (monitor.admitted + weight > maxQueue) {
-      throw new ApiError(429, 'queue_full', `The server is busy with ${monitor.admitted} sequences. Try again soon.`);
+      throw new ApiError(
+        429,
+        'queue_full',
+        `The server is busy with ${monitor.admitted} sequences. Try again soon.`,
+      );
     }
     monitor.admitted += weight;
     return { [Symbol.dispose]: () => (monitor.admitted -= weight) };
@@ -140,7 +193,9 @@ export class ApiServer implements AsyncDisposable {
   async #answer(c: Call): Promise<Response> {
     const { outgoing } = c.env;
     const [start, left] = [performance.now(), new AbortController()];
-    outgoing.once('close', () => left.abort());
+    outgoing.once('close', () => {
+      left.abort();
+    });
     if (outgoing.closed) left.abort();
     const work = this.#service.prepare(c.req.path, await bodyOf(c));
     using _place = this.#admit(work);

@@ -10,7 +10,13 @@ import type { Runtime, StreamedToken } from '../runtime/runtime.js';
 import { CHAT, COMPLETION, type Dialect } from './choices.js';
 import { Embedder } from './embedder.js';
 import { ApiError } from './errors.js';
-import { type EmbeddingRequest, type GenerationRequest, readChat, readCompletion, readEmbedding } from './requests.js';
+import {
+  type EmbeddingRequest,
+  type GenerationRequest,
+  readChat,
+  readCompletion,
+  readEmbedding,
+} from './requests.js';
 
 export const ENDPOINTS = ['/v1/chat/completions', '/v1/completions', '/v1/embeddings'] as const;
 
@@ -44,7 +50,10 @@ export interface ServiceOptions {
 }
 
 // Without a limit, a request would have to be promised a KV cache for the whole context.
-const DEFAULT_MAX_TOKENS = new Map([[CHAT, 1024], [COMPLETION, 16]]);
+const DEFAULT_MAX_TOKENS = new Map([
+  [CHAT, 1024],
+  [COMPLETION, 16],
+]);
 
 export class Service {
   readonly #embedder: Embedder;
@@ -58,22 +67,45 @@ export class Service {
 
   prepare(url: string, body: unknown): Work {
     if (!ENDPOINTS.some((endpoint) => endpoint === url)) {
-      throw new ApiError(404, 'unknown_url', `${quote(url)} is not one of ${ENDPOINTS.join(', ')}.`);
+      throw new ApiError(
+        404,
+        'unknown_url',
+        `${quote(url)} is not one of ${ENDPOINTS.join(', ')}.`,
+      );
     }
     const isEmbedding = url === '/v1/embeddings';
     if (this.runtime.task.kind !== (isEmbedding ? 'encoder' : 'decoder')) {
-      throw new ApiError(400, 'model_not_supported', `This model does not ${isEmbedding ? 'make embeddings' : 'generate text'}.`, 'model');
+      throw new ApiError(
+        400,
+        'model_not_supported',
+        `This model does not ${isEmbedding ? 'make embeddings' : 'generate text'}.`,
+        'model',
+      );
     }
     if (isEmbedding) {
       const request = readEmbedding(body);
-      return { model: request.model, weight: 1, isStream: false, run: (signal) => this.#embed(request, signal) };
+      return {
+        model: request.model,
+        weight: 1,
+        isStream: false,
+        run: (signal) => this.#embed(request, signal),
+      };
     }
-    const [dialect, request] = url === '/v1/completions' ? [COMPLETION, readCompletion(body)] : [CHAT, readChat(body)];
+    const [dialect, request] =
+      url === '/v1/completions' ? [COMPLETION, readCompletion(body)] : [CHAT, readChat(body)];
     const { model, prompts, stream: isStream } = request;
-    return { model, weight: prompts.length, isStream, run: (signal) => this.#generate(request, dialect, signal) };
+    return {
+      model,
+      weight: prompts.length,
+      isStream,
+      run: (signal) => this.#generate(request, dialect, signal),
+    };
   }
 
-  async *#embed({ texts, isBase64 }: EmbeddingRequest, signal: AbortSignal): AsyncGenerator<Answer, void> {
+  async *#embed(
+    { texts, isBase64 }: EmbeddingRequest,
+    signal: AbortSignal,
+  ): AsyncGenerator<Answer, void> {
     const { embeddings, tokenCounts } = await this.#embedder.embed(texts, signal);
     const tokens = sum(tokenCounts, (count) => count);
     const usage = { prompt_tokens: tokens, total_tokens: tokens };
@@ -81,16 +113,34 @@ export class Service {
     const data = embeddings.map((vector, index) => ({
       object: 'embedding',
       index,
-      embedding: isBase64 ? Buffer.from(vector.buffer, vector.byteOffset, vector.byteLength).toString('base64') : [...vector],
+      embedding: isBase64
+        ? Buffer.from(vector.buffer, vector.byteOffset, vector.byteLength).toString('base64')
+        : [...vector],
     }));
     yield { object: 'list', data, model: this.options.modelName, usage };
   }
 
-  async *#generate(request: GenerationRequest, dialect: Dialect, signal: AbortSignal): AsyncGenerator<Answer, void> {
-    const heading = { id: `${dialect.idPrefix}-${randomUUID()}`, created: Math.floor(Date.now() / 1000), model: this.options.modelName };
-    const chunk = { ...heading, object: dialect.chunkObject, ...(request.streamsUsage && { usage: null }) };
+  async *#generate(
+    request: GenerationRequest,
+    dialect: Dialect,
+    signal: AbortSignal,
+  ): AsyncGenerator<Answer, void> {
+    const heading = {
+      id: `${dialect.idPrefix}-${randomUUID()}`,
+      created: Math.floor(Date.now() / 1000),
+      model: this.options.modelName,
+    };
+    const chunk = {
+      ...heading,
+      object: dialect.chunkObject,
+      ...(request.streamsUsage && { usage: null }),
+    };
     const choices = request.prompts.map(() => ({ tokens: [] as StreamedToken[], length: 0 }));
-    const choiceOf = (index: number, tokens: readonly StreamedToken[], place: Parameters<Dialect['spell']>[1]): object => ({
+    const choiceOf = (
+      index: number,
+      tokens: readonly StreamedToken[],
+      place: Parameters<Dialect['spell']>[1],
+    ): object => ({
       index,
       ...dialect.spell(tokens, place),
       finish_reason: tokens.at(-1)?.finishReason ?? null,
@@ -100,7 +150,9 @@ export class Service {
       const choice = defined(choices[index]);
       const place = { offset: choice.length, isChunk: true };
       const isFirst = choice.tokens.push(token) === 1;
-      if (request.stream && isFirst && dialect.opening) yield { ...chunk, choices: [{ index, ...dialect.opening }] };
+      if (request.stream && isFirst && dialect.opening) {
+        yield { ...chunk, choices: [{ index, ...dialect.opening }] };
+      }
       choice.length += token.text.length;
       if (request.stream) yield { ...chunk, choices: [choiceOf(index, [token], place)] };
     }
@@ -108,28 +160,48 @@ export class Service {
     const prompts = choices.filter((_, index) => index % request.n === 0);
     const promptTokens = sum(prompts, ({ tokens }) => tokens.at(-1)?.metrics?.promptTokens ?? 0);
     const newTokens = sum(choices, ({ tokens }) => tokens.length);
-    const usage = { prompt_tokens: promptTokens, completion_tokens: newTokens, total_tokens: promptTokens + newTokens };
+    const usage = {
+      prompt_tokens: promptTokens,
+      completion_tokens: newTokens,
+      total_tokens: promptTokens + newTokens,
+    };
     this.options.onUsage?.(usage);
     if (request.stream && request.streamsUsage) yield { ...chunk, choices: [], usage };
     if (request.stream) return;
-    const whole = choices.map(({ tokens }, index) => choiceOf(index, tokens, { offset: 0, isChunk: false }));
+    const whole = choices.map(({ tokens }, index) =>
+      choiceOf(index, tokens, { offset: 0, isChunk: false }),
+    );
     yield { ...heading, object: dialect.object, choices: whole, usage };
   }
 
   /** Of all the choices, as they come. If one fails, the others stop. */
-  async *#tokensOf({ prompts, n, options }: GenerationRequest, dialect: Dialect, signal: AbortSignal): AsyncGenerator<[number, StreamedToken]> {
-    const settled = { maxTokens: DEFAULT_MAX_TOKENS.get(dialect), ...this.options.defaults, ...options };
+  async *#tokensOf(
+    { prompts, n, options }: GenerationRequest,
+    dialect: Dialect,
+    signal: AbortSignal,
+  ): AsyncGenerator<[number, StreamedToken]> {
+    const settled = {
+      maxTokens: DEFAULT_MAX_TOKENS.get(dialect),
+      ...this.options.defaults,
+      ...options,
+    };
     const over = new AbortController();
     using either = anySignal(signal, over.signal);
     const streams = prompts.map((prompt, index) => {
-      const seed = settled.seed === undefined ? undefined : (settled.seed + (index % n)) % Number.MAX_SAFE_INTEGER;
+      const seed =
+        settled.seed === undefined
+          ? undefined
+          : (settled.seed + (index % n)) % Number.MAX_SAFE_INTEGER;
       return this.runtime.stream(prompt, { ...settled, seed, signal: either.signal });
     });
     // A choice that waits for room in the KV cache must not hold up those that have it.
     const pending = new Map<number, Promise<[number, IteratorResult<StreamedToken, void>]>>();
     const advance = (index: number): void => {
       const next = defined(streams[index]).next();
-      pending.set(index, next.then((result) => [index, result]));
+      pending.set(
+        index,
+        next.then((result) => [index, result]),
+      );
       pending.get(index)?.catch(() => undefined);
     };
     try {
@@ -149,9 +221,15 @@ export class Service {
 }
 
 /** Fails now for what would fail every request. */
-export async function requireLanguageModel({ task, loaded }: Runtime, signal: AbortSignal): Promise<void> {
+export async function requireLanguageModel(
+  { task, loaded }: Runtime,
+  signal: AbortSignal,
+): Promise<void> {
   if (task.kind === 'tensors') {
-    throw new RexError('REX_UNSUPPORTED', 'This model takes tensors, and no text. Use `rex run --input`.');
+    throw new RexError(
+      'REX_UNSUPPORTED',
+      'This model takes tensors, and no text. Use `rex run --input`.',
+    );
   }
   await loaded.requireTokenizer(signal);
 }

@@ -32,7 +32,12 @@ function parse({ text, problem }: Line): Fields {
   throw refusal('The line must be a JSON object, such as {"prompt": "…"}.');
 }
 
-async function ask(service: Service, url: unknown, body: unknown, signal: AbortSignal): Promise<Answer> {
+async function ask(
+  service: Service,
+  url: unknown,
+  body: unknown,
+  signal: AbortSignal,
+): Promise<Answer> {
   const work = service.prepare(String(url), body);
   if (work.isStream) throw refusal('A batch cannot stream. Leave out "stream".');
   let whole: Answer = {};
@@ -40,10 +45,17 @@ async function ask(service: Service, url: unknown, body: unknown, signal: AbortS
   return whole;
 }
 
-async function answerOpenAi(service: Service, { method = 'POST', url, body }: Fields, signal: AbortSignal): Promise<object> {
+async function answerOpenAi(
+  service: Service,
+  { method = 'POST', url, body }: Fields,
+  signal: AbortSignal,
+): Promise<object> {
   if (method !== 'POST') throw refusal('The method must be POST.');
   const answer = await ask(service, url, body, signal);
-  return { response: { status_code: 200, request_id: answer.id ?? null, body: answer }, error: null };
+  return {
+    response: { status_code: 200, request_id: answer.id ?? null, body: answer },
+    error: null,
+  };
 }
 
 async function answerPlain(service: Service, fields: Fields, signal: AbortSignal): Promise<object> {
@@ -52,7 +64,10 @@ async function answerPlain(service: Service, fields: Fields, signal: AbortSignal
     const input = fields.input ?? prompt;
     const { data, usage } = await ask(service, '/v1/embeddings', { ...body, input }, signal);
     const vectors = (data as { embedding: unknown }[]).map(({ embedding }) => embedding);
-    return { ...(Array.isArray(input) ? { embeddings: vectors } : { embedding: vectors[0] }), usage };
+    return {
+      ...(Array.isArray(input) ? { embeddings: vectors } : { embedding: vectors[0] }),
+      usage,
+    };
   }
   const url = 'messages' in fields ? '/v1/chat/completions' : '/v1/completions';
   const { choices, usage } = await ask(service, url, { ...body, prompt: prompt ?? null }, signal);
@@ -73,7 +88,10 @@ async function answerLine(service: Service, line: Line, signal: AbortSignal): Pr
       : { line: line.number, id: fields.id, custom_id: fields.custom_id };
   try {
     fields = parse(line);
-    return { ...heading(), ...(await (isOpenAi(fields) ? answerOpenAi : answerPlain)(service, fields, signal)) };
+    return {
+      ...heading(),
+      ...(await (isOpenAi(fields) ? answerOpenAi : answerPlain)(service, fields, signal)),
+    };
   } catch (cause) {
     const { isRequestsFault, code, message } = asApiError(cause);
     if (!isRequestsFault) throw cause;
@@ -82,9 +100,15 @@ async function answerLine(service: Service, line: Line, signal: AbortSignal): Pr
 }
 
 /** All at once, so that they share passes. */
-export async function answerLines(service: Service, lines: readonly Line[], signal: AbortSignal): Promise<string> {
+export async function answerLines(
+  service: Service,
+  lines: readonly Line[],
+  signal: AbortSignal,
+): Promise<string> {
   using own = anySignal(signal);
   setMaxListeners(0, own.signal);
-  const answers = await mapLimited(lines, lines.length, (line) => answerLine(service, line, own.signal));
+  const answers = await mapLimited(lines, lines.length, (line) =>
+    answerLine(service, line, own.signal),
+  );
   return answers.map((answer) => `${JSON.stringify(answer)}\n`).join('');
 }

@@ -18,7 +18,8 @@ const MOST_BLOCK_BYTES = 16 * MiB;
 const [LF, CR] = [0x0a, 0x0d];
 
 function lineOf(pieces: readonly Uint8Array[], size: number): Omit<Line, 'number'> {
-  if (size > MOST_LINE_BYTES) return { problem: `The line is over ${formatSize(MOST_LINE_BYTES)}.` };
+  if (size > MOST_LINE_BYTES)
+    {return { problem: `The line is over ${formatSize(MOST_LINE_BYTES)}.` };}
   const bytes = Buffer.concat(pieces);
   // Files that were joined have a byte-order mark at the start of each.
   if (isUtf8(bytes)) return { text: bytes.toString().replace(/^\ufeff/, '') };
@@ -45,7 +46,10 @@ async function* utf8Lines(chunks: AsyncIterable<Uint8Array>): AsyncGenerator<Omi
   yield lineOf(pieces, size);
 }
 
-export async function* linesOf(chunks: AsyncGenerator<Uint8Array>, source: string): AsyncGenerator<Line> {
+export async function* linesOf(
+  chunks: AsyncGenerator<Uint8Array>,
+  source: string,
+): AsyncGenerator<Line> {
   const first = await chunks.next();
   if (first.done) return;
   async function* all(): AsyncGenerator<Uint8Array> {

@@ -49,12 +49,16 @@ interface File {
 const PARTS_VERSION = 1;
 const BLOCK_LINES = { generating: 64, embedding: 1024 };
 
-const hashOf = (value: unknown): string => createHash('sha256').update(JSON.stringify(value)).digest('hex').slice(0, 32);
+const hashOf = (value: unknown): string =>
+  createHash('sha256').update(JSON.stringify(value)).digest('hex').slice(0, 32);
 
 async function fileAt(location: string, { storage, signal }: JobOptions): Promise<File> {
   const { folder, fileName } = await openLocation(location, () => true, storage, signal);
   if (fileName !== undefined) return { folder, key: fileName };
-  throw new RexError('REX_INVALID_ARGUMENT', `${folder.describe()} is a folder. Name a file in it.`);
+  throw new RexError(
+    'REX_INVALID_ARGUMENT',
+    `${folder.describe()} is a folder. Name a file in it.`,
+  );
 }
 
 export class Job implements AsyncDisposable {
@@ -70,9 +74,15 @@ export class Job implements AsyncDisposable {
   }
 
   static async open(options: JobOptions): Promise<Job> {
-    const [input, output] = [await fileAt(options.input, options), await fileAt(options.output, options)];
+    const [input, output] = [
+      await fileAt(options.input, options),
+      await fileAt(options.output, options),
+    ];
     if (input.folder.describe(input.key) === output.folder.describe(output.key)) {
-      throw new RexError('REX_INVALID_ARGUMENT', 'The output would replace the input. Name another file.');
+      throw new RexError(
+        'REX_INVALID_ARGUMENT',
+        'The output would replace the input. Name another file.',
+      );
     }
     await input.folder.stat(input.key, options.signal);
     return new Job(input, output, options);
@@ -83,17 +93,26 @@ export class Job implements AsyncDisposable {
     const { folder } = this.output;
     // Now, and not after the first block, if the output cannot be written.
     const note = `${this.#partsFolder}/README`;
-    await folder.write(note, Buffer.from('What `rex batch` has answered so far. It goes when the job ends.\n'), { signal });
+    await folder.write(
+      note,
+      Buffer.from('What `rex batch` has answered so far. It goes when the job ends.\n'),
+      { signal },
+    );
 
     let [total, isEmbedding] = [0, false];
     for await (const { text = '' } of this.#lines()) {
       if (total++ === 0) isEmbedding = /"input"\s*:/.test(text);
     }
-    const blocks = blocksOf(this.#lines(), batchSize ?? BLOCK_LINES[isEmbedding ? 'embedding' : 'generating']);
+    const blocks = blocksOf(
+      this.#lines(),
+      batchSize ?? BLOCK_LINES[isEmbedding ? 'embedding' : 'generating'],
+    );
     let resumed = 0;
     {
       using meter = new Meter('Answered', showsProgress, total, { unit: 'lines' });
-      const outcomes = mapAsTheyEnd(blocks, answerer.blocksAtOnce, (lines, index) => this.#answer(lines, index, answerer));
+      const outcomes = mapAsTheyEnd(blocks, answerer.blocksAtOnce, (lines, index) =>
+        this.#answer(lines, index, answerer),
+      );
       for await (const { count, wasThere } of outcomes) {
         if (wasThere) resumed += count;
         meter.count(count);
@@ -113,11 +132,16 @@ export class Job implements AsyncDisposable {
     return linesOf(folder.readStream(key, { signal: this.options.signal }), folder.describe(key));
   }
 
-  async #answer(lines: readonly Line[], index: number, answerer: Answerer): Promise<{ count: number; wasThere: boolean }> {
+  async #answer(
+    lines: readonly Line[],
+    index: number,
+    answerer: Answerer,
+  ): Promise<{ count: number; wasThere: boolean }> {
     const { model, defaults, signal } = this.options;
     const { folder } = this.output;
     const block = { model, defaults, lines };
-    const key = (this.#parts[index] = `${this.#partsFolder}/v${PARTS_VERSION}-${hashOf(block)}.jsonl`);
+    const key = (this.#parts[index] =
+      `${this.#partsFolder}/v${PARTS_VERSION}-${hashOf(block)}.jsonl`);
     const wasThere = (await unlessNotFound(folder.stat(key, signal))) !== undefined;
     const save = (text: string): Promise<void> => folder.write(key, Buffer.from(text), { signal });
     if (!wasThere) await answerer.answer(block, hashOf(folder.describe(key)), save);

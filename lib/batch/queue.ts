@@ -20,7 +20,14 @@ const JOB_NAME = 'block-v1';
 const ATTEMPTS = 5;
 // So many wait in Redis at most, which is as many workers as one job can keep busy.
 const BLOCKS_AT_ONCE = 512;
-const MAY_PASS = ['REX_STORAGE', 'REX_FILE_CHANGED', 'REX_ENGINE', 'REX_SETUP', 'REX_CLOSED', undefined];
+const MAY_PASS = [
+  'REX_STORAGE',
+  'REX_FILE_CHANGED',
+  'REX_ENGINE',
+  'REX_SETUP',
+  'REX_CLOSED',
+  undefined,
+];
 
 /** A server that has never answered is more likely a wrong address than a passing fault. */
 async function connect({ queue: url, logger }: QueueOptions): Promise<Redis> {
@@ -37,13 +44,13 @@ async function connect({ queue: url, logger }: QueueOptions): Promise<Redis> {
     throw new RexError('REX_STORAGE', message, { cause });
   }
   firstError.catch(() => undefined);
-  return redis.on('error', (error) => logger.debug(`Redis: ${messageOf(error)}`));
+  return redis.on('error', (error) => { logger.debug(`Redis: ${messageOf(error)}`); });
 }
 
 export async function answerByQueue(options: QueueOptions): Promise<Answerer & AsyncDisposable> {
   const { queueName, logger, signal } = options;
   const connection = await connect(options);
-  const warn = (error: Error): void => logger.warn(`Redis: ${messageOf(error)}`);
+  const warn = (error: Error): void => { logger.warn(`Redis: ${messageOf(error)}`); };
   const queue = new Queue<Block, string>(queueName, { connection }).on('error', warn);
   const events = new QueueEvents(queueName, { connection }).on('error', warn);
   for (const emitter of [queue, events]) emitter.setMaxListeners(0);
@@ -56,7 +63,11 @@ export async function answerByQueue(options: QueueOptions): Promise<Answerer & A
     async answer(block, jobId, save) {
       const backoff = { type: 'exponential', delay: 1000 };
       // A job of this id is one that an earlier run submitted, and then stands.
-      const job = await queue.add(JOB_NAME, block, { jobId: `b${jobId}`, attempts: ATTEMPTS, backoff });
+      const job = await queue.add(JOB_NAME, block, {
+        jobId: `b${jobId}`,
+        attempts: ATTEMPTS,
+        backoff,
+      });
       const outcome = job.waitUntilFinished(events).catch(async (cause: unknown) => {
         if (await job.isFailed()) await job.remove();
         const message = `The workers could not answer line ${block.lines[0]?.number ?? 0} and on: ${messageOf(cause)}`;
@@ -83,14 +94,15 @@ export async function startWorker(
   const worker = new Worker<Block, string>(
     queueName,
     async ({ name, data }) => {
-      if (name !== JOB_NAME) throw new UnrecoverableError('the job is from a newer Rex than the worker');
+      if (name !== JOB_NAME)
+        {throw new UnrecoverableError('the job is from a newer Rex than the worker');}
       return answer(data).catch((error: unknown) => {
         logger.warn(messageOf(error));
         throw MAY_PASS.includes(codeOf(error)) ? error : new UnrecoverableError(messageOf(error));
       });
     },
     { connection, lockDuration: lease, stalledInterval: lease, maxStalledCount: ATTEMPTS },
-  ).on('error', (error) => logger.warn(`Redis: ${messageOf(error)}`));
+  ).on('error', (error) => { logger.warn(`Redis: ${messageOf(error)}`); });
   await worker.waitUntilReady();
   return {
     async [Symbol.asyncDispose]() {

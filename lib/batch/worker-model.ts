@@ -19,13 +19,20 @@ export class WorkerModel implements AsyncDisposable {
 
   async answer({ model, defaults, lines }: Block, signal: AbortSignal): Promise<string> {
     if (model !== (this.only ?? model)) {
-      throw new RexError('REX_UNSUPPORTED', `A worker was started for another model than ${withoutSecrets(model)}.`);
+      throw new RexError(
+        'REX_UNSUPPORTED',
+        `A worker was started for another model than ${withoutSecrets(model)}.`,
+      );
     }
     checkGenerateOptions(defaults);
     if (this.#current?.model !== model) await this[Symbol.asyncDispose]();
     const { runtime } = (this.#current ??= { model, runtime: await this.load(model) });
     try {
-      return await answerLines(new Service(runtime, { modelName: modelNameOf(model), defaults }), lines, signal);
+      return await answerLines(
+        new Service(runtime, { modelName: modelNameOf(model), defaults }),
+        lines,
+        signal,
+      );
     } catch (error) {
       if (codeOf(error) === 'REX_FILE_CHANGED') await this[Symbol.asyncDispose]();
       throw error;

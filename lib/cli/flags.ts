@@ -67,7 +67,11 @@ export const SETTING_FLAGS = [
   ),
   flag('--disk-cache <dir>', 'cache.diskDir', 'keep on disk some of what does not fit in memory'),
   flag('--disk-budget <size>', 'cache.maxDiskCacheBytes', 'the most in the disk cache'),
-  flag('--kv-budget <size>', 'scheduler.maxKvCacheBytes', 'calls wait while KV caches would pass this (default: a quarter of the free memory)'),
+  flag(
+    '--kv-budget <size>',
+    'scheduler.maxKvCacheBytes',
+    'calls wait while KV caches would pass this (default: a quarter of the free memory)',
+  ),
   flag('--max-fetch <size>', 'storage.maxFetchBytes', 'stop before fetching more than this'),
   numericFlag(
     '--concurrency <count>',
@@ -86,7 +90,11 @@ export const SETTING_FLAGS = [
     'for a requester-pays bucket: requester on S3, a project id on GCS',
   ),
   flag('--device <name>', 'device', 'auto, cpu, cuda or cuda:N'),
-  flag('--device-budget <size>', 'cache.maxDeviceCacheBytes', 'most weight bytes on the GPU (default: half of its free memory)'),
+  flag(
+    '--device-budget <size>',
+    'cache.maxDeviceCacheBytes',
+    'most weight bytes on the GPU (default: half of its free memory)',
+  ),
   flag('--dtype <name>', 'dtype', 'compute in auto (float32), float32, bfloat16 or float16'),
   flag('--log-level <level>', 'observability.logLevel', 'debug, info, warn or error'),
   flag('--trace <file>', 'observability.traceExportPath', 'write a Chrome trace of the run'),

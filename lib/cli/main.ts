@@ -41,10 +41,13 @@ function interruption(): AbortSignal {
 
 function report(error: unknown): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_WRONG_CALL;
-  const advice = error instanceof RexError || error instanceof FileError ? '' : ' Set REX_DEBUG=1 to see where.';
+  const advice =
+    error instanceof RexError || error instanceof FileError ? '' : ' Set REX_DEBUG=1 to see where.';
   process.stderr.write(`error: ${messageOf(error)}${advice}\n`);
   if (isDebugOn()) console.error(error);
-  return ['REX_INVALID_ARGUMENT', 'EINVAL'].includes(codeOf(error) ?? '') ? EXIT_WRONG_CALL : EXIT_FAILURE;
+  return ['REX_INVALID_ARGUMENT', 'EINVAL'].includes(codeOf(error) ?? '')
+    ? EXIT_WRONG_CALL
+    : EXIT_FAILURE;
 }
 
 const COMMANDS = [

@@ -66,7 +66,9 @@ export function generationFrom(flags: GenerationFlags): GenerateOptions {
 
 /** Only the options that were given, for requests to lay their own over. */
 export function defaultsFrom(flags: GenerationFlags): GenerateOptions {
-  return Object.fromEntries(Object.entries(generationFrom(flags)).filter(([, value]) => value !== undefined));
+  return Object.fromEntries(
+    Object.entries(generationFrom(flags)).filter(([, value]) => value !== undefined),
+  );
 }
 
 export class Session implements AsyncDisposable {

@@ -126,7 +126,9 @@ export async function mapLimited<T, R>(
   map: (item: T) => Promise<R>,
 ): Promise<R[]> {
   const results: R[] = [];
-  await drain(mapAsTheyEnd(items, limit, async (item, index) => (results[index] = await map(item))));
+  await drain(
+    mapAsTheyEnd(items, limit, async (item, index) => (results[index] = await map(item))),
+  );
   return results;
 }
 

@@ -23,7 +23,10 @@ export class Meter implements Disposable {
   count(more = 1): void {
     this.#done += more;
     if (typeof this.progress === 'function') this.progress(this.#done, this.total);
-    else if (performance.now() - this.#drawnAt > REDRAW_MS[process.stderr.isTTY ? 'terminal' : 'log']) {
+    else if (
+      performance.now() - this.#drawnAt >
+      REDRAW_MS[process.stderr.isTTY ? 'terminal' : 'log']
+    ) {
       this.#draw(process.stderr.isTTY ? '\r' : '\n');
     }
   }
@@ -37,7 +40,8 @@ export class Meter implements Disposable {
     if (!progress || typeof progress === 'function') return;
     this.#drawnAt = performance.now();
     const count = total === undefined ? done : `${barOf(done, total)} of ${total}`;
-    process.stderr.write(`${progress === true ? label : progress}: ${count} ${this.#unit}${ending}`);
+    process.stderr.write(
+      `${progress === true ? label : progress}: ${count} ${this.#unit}${ending}`,
+    );
   }
 }
-

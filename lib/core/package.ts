@@ -24,6 +24,8 @@ export function requireNative(name: string): unknown {
     const [packageName = name] = /^(@[^/]+\/)?[^/]+/.exec(name) ?? [];
     const reason = messageOf(cause).split('\n', 1).join();
     const advice = `Install it again, or with a compiler at hand, run \`npm rebuild ${packageName}\`.`;
-    throw new RexError('REX_SETUP', `${packageName} cannot be loaded (${reason}). ${advice}`, { cause });
+    throw new RexError('REX_SETUP', `${packageName} cannot be loaded (${reason}). ${advice}`, {
+      cause,
+    });
   }
 }

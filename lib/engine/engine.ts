@@ -1,7 +1,14 @@
 import { codeOf, defined, messageOf, RexError } from '../core/errors.js';
 import { GiB } from '../core/sizes.js';
 import { bytesOf, type Tensor, tensorOver } from '../core/tensor.js';
-import type { Addon, ExecutorOptions, FrameMemory, Job, NativeExecutor, Transfer } from './native.js';
+import type {
+  Addon,
+  ExecutorOptions,
+  FrameMemory,
+  Job,
+  NativeExecutor,
+  Transfer,
+} from './native.js';
 
 // Node 20 has no buffer of 4 GiB or more, so a large pool is seen as several.
 const SEGMENT_BYTES = GiB;
@@ -98,7 +105,14 @@ export class Engine implements Disposable {
 
   async transfer(transfer: Transfer): Promise<void> {
     using frame = this.createFrame();
-    await frame.run({ begin: 0, end: 0, transfers: [transfer], inputs: [], views: [], outputs: [] });
+    await frame.run({
+      begin: 0,
+      end: 0,
+      transfers: [transfer],
+      inputs: [],
+      views: [],
+      outputs: [],
+    });
   }
 
   createFrame(): Frame {

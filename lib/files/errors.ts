@@ -55,7 +55,9 @@ function fromStorage(cause: RexError): FileError {
   if (code === 'REX_FILE_CHANGED') return fileProblem('ESTALE', url);
   if (code === 'REX_INVALID_ARGUMENT') return as('EINVAL');
   if (code === 'REX_BAD_FILE') return as('EBADMSG');
-  if (['REX_UNSUPPORTED', 'REX_RANGE_UNSUPPORTED', 'REX_SETUP'].includes(code)) return as('ENOTSUP');
+  if (['REX_UNSUPPORTED', 'REX_RANGE_UNSUPPORTED', 'REX_SETUP'].includes(code)) {
+    return as('ENOTSUP');
+  }
   const systemCode = url.includes('://') ? undefined : systemCodeOf(cause.cause);
   if (systemCode !== undefined) return as(systemCode);
   if (code === 'REX_NOT_FOUND') return as('ENOENT');

@@ -77,5 +77,7 @@ export function splitPath(path: string): SplitPath {
 /** Names come from listings and from other people, and must not lead out of their folder. */
 export function checkName(name: string): string {
   if (typeof name === 'string' && isSoundKey(name)) return name;
-  throw invalid(`The name ${quote(name)} has an empty, . or .. part, and could lead outside its folder.`);
+  throw invalid(
+    `The name ${quote(name)} has an empty, . or .. part, and could lead outside its folder.`,
+  );
 }

@@ -48,7 +48,9 @@ function storesFor({ settings, log }: Access): Lookups<Folder> {
     traffic: new Traffic(),
     logger: new Logger(observability, log),
   };
-  const stores = new Lookups(async (root) => (await openLocation(root, () => false, context)).folder);
+  const stores = new Lookups(
+    async (root) => (await openLocation(root, () => false, context)).folder,
+  );
   accesses.set(name, stores);
   return stores;
 }

@@ -182,7 +182,9 @@ export function defineDecoder({ config, dtype, hasTensor }: ModelSource, d: Deco
     vocabularySize: d.vocabulary,
     cacheExpiresAt: d.layers.find(({ attention }) => attention.rope?.long)?.attention.rope?.long
       ?.after,
-    kvBytesPerToken: sum(d.layers, ({ attention }) => byteSize(dtype, [2, attention.kvHeads, attention.headSize])),
+    kvBytesPerToken: sum(d.layers, ({ attention }) =>
+      byteSize(dtype, [2, attention.kvHeads, attention.headSize]),
+    ),
     activationBytes: activationBytes(d),
   };
 }

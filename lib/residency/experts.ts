@@ -71,7 +71,8 @@ export class ExpertPlanner {
   visitsFor(mixture: Mixture, choices: readonly number[]): Visit[] {
     for (const [expert, cache] of this.#holders) cache.release(expert);
     this.#holders.clear();
-    const isAtHand = (expert: Expert): number => Number(this.#caches.some((cache) => cache.has(expert)));
+    const isAtHand = (expert: Expert): number =>
+      Number(this.#caches.some((cache) => cache.has(expert)));
     const experts = this.#expertsOf(mixture);
     const placesOf = groupBy(choices.keys(), (place) => defined(experts[defined(choices[place])]));
     // Those at hand go first: none is then evicted for a newcomer, and they compute while it comes.

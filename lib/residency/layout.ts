@@ -77,7 +77,11 @@ function convertedBytes({ tensor, dtype }: BoundWeight): number {
   return tensor.dtype === dtype ? 0 : aligned(byteSize(dtype, tensor.shape));
 }
 
-function scratchFor({ tensor, dtype, widensItself }: TiledOperation, tileBytes: number, place: Place): number {
+function scratchFor(
+  { tensor, dtype, widensItself }: TiledOperation,
+  tileBytes: number,
+  place: Place,
+): number {
   const wanted = widensItself && dtype !== 'float64' ? 'float32' : dtype;
   const tile = Math.min(tileBytes, tensor.bytes);
   if (widensItself && isBlockDtype(tensor.dtype)) {

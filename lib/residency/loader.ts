@@ -66,7 +66,9 @@ export class TileLoader {
     const known = this.#pinned.get(home);
     if (known) return known === 'loaded' ? undefined : known;
     const arrival = this.load(tile, via, priority);
-    const loading = (via === home ? arrival : this.#cross(arrival, { from: via, to: home, bytes: tile.bytes })).then(
+    const loading = (
+      via === home ? arrival : this.#cross(arrival, { from: via, to: home, bytes: tile.bytes })
+    ).then(
       () => {
         this.markLoaded(home, tile);
       },

@@ -70,7 +70,10 @@ class Lowering implements Emitter {
   readonly #rowTilesOf = memoised((tensor: StoredTensor) => cutIntoTiles(tensor, this.tileBytes));
   readonly #wholeTileOf = memoised(wholeTile);
 
-  constructor(private readonly tileBytes: number, private readonly outputIds: ReadonlySet<number>) {}
+  constructor(
+    private readonly tileBytes: number,
+    private readonly outputIds: ReadonlySet<number>,
+  ) {}
 
   readonly registerOf = (value: Value): number => this.#registerOfId(value.id);
 
@@ -163,7 +166,10 @@ class Lowering implements Emitter {
 }
 
 export function lower(graph: Graph, operations: readonly Operation[], tileBytes: number): Lowered {
-  const lowering = new Lowering(tileBytes, new Set([...graph.outputs.values()].map(({ id }) => id)));
+  const lowering = new Lowering(
+    tileBytes,
+    new Set([...graph.outputs.values()].map(({ id }) => id)),
+  );
   const { registerOf, stepCountAfter } = lowering;
   // States come first, because the engine knows them by their numbers.
   const kept = [...graph.states, ...graph.outputs.values()].map(registerOf);

@@ -108,11 +108,14 @@ export function makePlan(
   const { scratchBytes = 0, uploadBytes = 0 } = layout.device ?? {};
   const deviceStart = DEVICE_POOL + scratchBytes + uploadBytes;
   const deviceEnd = deviceStart + Math.min(budget.spareBytes, budget.deviceRoom);
-  const onDevice = layout.device ? pinned.fill({ start: deviceStart, end: deviceEnd }) : deviceStart;
+  const onDevice = layout.device
+    ? pinned.fill({ start: deviceStart, end: deviceEnd })
+    : deviceStart;
   const deviceExperts = { start: onDevice, end: Math.min(deviceEnd, onDevice + expertBytes) };
 
   const start = homesStartOf(layout);
-  const end = start + Math.min(budget.spareBytes - (deviceExperts.end - deviceStart), budget.hostRoom);
+  const end =
+    start + Math.min(budget.spareBytes - (deviceExperts.end - deviceStart), budget.hostRoom);
   const otherExperts = expertBytes - sizeOf(deviceExperts);
   const unpinned = new Set(tiles.filter((tile) => !pinned.homes.has(tile)));
   // If everything fits, there is nothing for a policy to decide.

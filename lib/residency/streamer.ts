@@ -62,7 +62,9 @@ export class Streamer implements AsyncDisposable {
       scratchBytes: plan.layout.device?.scratchBytes ?? scratchBytes,
     });
     if (gpu?.cudaRuntime !== undefined && !this.#engine.isPageLocked) {
-      storage.logger.warn('The system refused to page-lock the pool, so copies to the GPU are slower. A lower --budget may help.');
+      storage.logger.warn(
+        'The system refused to page-lock the pool, so copies to the GPU are slower. A lower --budget may help.',
+      );
     }
     // Sequential mode merges nothing. Otherwise several requests must fit in the window, or the
     // link would idle while one is computed with.
@@ -180,7 +182,7 @@ export class Streamer implements AsyncDisposable {
       home: this.plan.pinned.homes.get(tile),
     }));
     if (!blocks.every(({ home }) => this.#loader.hasLoaded(home)))
-      return this.#context.window.request(blocks);
+      {return this.#context.window.request(blocks);}
     const lease = Lease.standing(blocks);
     this.#standing.set(step, lease);
     return lease;

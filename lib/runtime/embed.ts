@@ -97,7 +97,10 @@ async function embedBatch(
   return items.map((_, row) => data.slice(row * width, (row + 1) * width));
 }
 
-export async function embedTexts(call: Call, texts: readonly string[]): Promise<{ embeddings: Float32Array[]; tokenCounts: number[] }> {
+export async function embedTexts(
+  call: Call,
+  texts: readonly string[],
+): Promise<{ embeddings: Float32Array[]; tokenCounts: number[] }> {
   const { task } = call.loaded;
   if (task.kind !== 'encoder') {
     const advice = 'Use `rex run`, or generate() or run().';

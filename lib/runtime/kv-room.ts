@@ -20,7 +20,11 @@ export class KvRoom {
   }
 
   /** What `whileWaiting` gives is disposed of when the wait ends. */
-  async take(bytes: number, signal: AbortSignal | undefined, whileWaiting: () => Disposable): Promise<Disposable> {
+  async take(
+    bytes: number,
+    signal: AbortSignal | undefined,
+    whileWaiting: () => Disposable,
+  ): Promise<Disposable> {
     const claim = { bytes, granted: new Deferred() };
     const release = (): void => {
       if (!this.#queue.delete(claim)) this.taken -= bytes;

@@ -32,7 +32,9 @@ function placeOn(
   logger: Logger,
 ): { gpu: Gpu; plan: Plan } | undefined {
   try {
-    return gpu && { gpu, plan: planFor(cache.maxDeviceCacheBytes ?? Math.floor(gpu.freeBytes / 2)) };
+    return (
+      gpu && { gpu, plan: planFor(cache.maxDeviceCacheBytes ?? Math.floor(gpu.freeBytes / 2)) }
+    );
   } catch (error) {
     if (device !== 'auto' || codeOf(error) !== 'REX_BUDGET_TOO_SMALL') throw error;
     logger.warn(`Computing on the CPU. For the GPU: ${messageOf(error)}`);
@@ -132,7 +134,10 @@ export class LoadedModel implements AsyncDisposable {
         });
       const forCpu = planFor();
       if (task.kind === 'tensors') for (const note of task.model.notes ?? []) logger.info(note);
-      const addon = await useAddon({ ...options, logger, storage: settings.storage }, settings.device);
+      const addon = await useAddon(
+        { ...options, logger, storage: settings.storage },
+        settings.device,
+      );
       options.signal?.throwIfAborted();
       const placed = placeOn(chooseGpu(addon, settings.device, logger), planFor, settings, logger);
       const { gpu, plan = forCpu } = placed ?? {};

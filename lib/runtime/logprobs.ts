@@ -16,6 +16,10 @@ export interface TokenLogprobs extends Logprob {
 }
 
 export function logprobsOf({ logprobs }: Choice, tokenizer: Tokenizer | undefined): TokenLogprobs {
-  const [own, ...top] = logprobs.map(({ id, logprob }) => ({ id, text: tokenizer?.spell(id) ?? '', logprob }));
+  const [own, ...top] = logprobs.map(({ id, logprob }) => ({
+    id,
+    text: tokenizer?.spell(id) ?? '',
+    logprob,
+  }));
   return { ...defined(own), top };
 }

@@ -80,7 +80,13 @@ export class Runtime implements AsyncDisposable {
 
   private constructor(loaded: LoadedModel) {
     const { modelBytes, budgetBytes, bytesPerPass, bytesPerLongPass } = loaded.streamer.plan;
-    this.info = { device: loaded.streamer.device, modelBytes, budgetBytes, bytesPerPass, bytesPerLongPass };
+    this.info = {
+      device: loaded.streamer.device,
+      modelBytes,
+      budgetBytes,
+      bytesPerPass,
+      bytesPerLongPass,
+    };
     this.#loaded = loaded;
     setMaxListeners(0, this.#closing.signal);
   }

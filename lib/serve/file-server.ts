@@ -5,7 +5,7 @@ import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES }
 import { unescape } from 'node:querystring';
 import { pipeline } from 'node:stream/promises';
 
-import { codeOf, messageOf, RexError } from '../core/errors.js';
+import { codeOf } from '../core/errors.js';
 import { MiB } from '../core/sizes.js';
 import { fileError } from '../storage/file-store.js';
 import { STREAM_PATH } from '../storage/websocket-frames.js';

@@ -4,7 +4,10 @@ import type { AddressInfo, Server } from 'node:net';
 import { codeOf, messageOf, RexError } from '../core/errors.js';
 
 /** Gives the server's URL. */
-export async function listen(server: Server, { host, port }: { host: string; port: number }): Promise<string> {
+export async function listen(
+  server: Server,
+  { host, port }: { host: string; port: number },
+): Promise<string> {
   try {
     await once(server.listen(port, host), 'listening');
   } catch (cause) {

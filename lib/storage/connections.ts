@@ -83,7 +83,10 @@ export class Connections {
   #proxied: EnvHttpProxyAgent | undefined;
   #hasAnswered = false;
 
-  constructor(timeoutSeconds: number, private readonly connections?: number) {
+  constructor(
+    timeoutSeconds: number,
+    private readonly connections?: number,
+  ) {
     this.#timeout = Math.ceil(timeoutSeconds * 1000);
     this.#direct = new Agent({ connections, connect: reusingConnector(this.#timeout) });
   }

@@ -1,6 +1,17 @@
 import { randomUUID } from 'node:crypto';
 import { type BigIntStats, closeSync, fstatSync, open as openByCallback, read } from 'node:fs';
-import { constants, copyFile, lstat, mkdir, open, readdir, rename, rm, rmdir, stat } from 'node:fs/promises';
+import {
+  constants,
+  copyFile,
+  lstat,
+  mkdir,
+  open,
+  readdir,
+  rename,
+  rm,
+  rmdir,
+  stat,
+} from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 
@@ -61,7 +72,8 @@ async function replaceFile(
   const temporary = join(dirname(path), `.rex-${process.pid}-${randomUUID()}.tmp`);
   const old = await stat(path).catch(() => undefined);
   // A rename would put a file in the place of a device or a pipe.
-  if (old && !old.isFile() && !old.isDirectory()) throw fileError(new Error('it is not a regular file'), path);
+  if (old && !old.isFile() && !old.isDirectory())
+    {throw fileError(new Error('it is not a regular file'), path);}
   try {
     await fill(temporary);
     {

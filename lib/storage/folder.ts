@@ -7,7 +7,16 @@ import type { Content } from './parts.js';
 import { type ReadOptions, RemoteFile, type StreamOptions } from './remote-file.js';
 import { retrying } from './retry.js';
 import { ScatterSink } from './sinks.js';
-import { type FileEntry, type FileInfo, type FileStat, isRefusal, type Page, type SignedUrl, type Store, unlessNotFound } from './store.js';
+import {
+  type FileEntry,
+  type FileInfo,
+  type FileStat,
+  isRefusal,
+  type Page,
+  type SignedUrl,
+  type Store,
+  unlessNotFound,
+} from './store.js';
 import { readOnly, type WriteOptions, Writer } from './upload.js';
 
 /** One version of a file. A read gives that version's bytes, or fails. */
@@ -62,7 +71,11 @@ export class Folder implements AsyncDisposable {
   }
 
   /** As `readFile`, but as it is stored, whatever its Content-Encoding. */
-  readStored(key: string, maxBytes: number, signal?: AbortSignal): Promise<{ bytes: Uint8Array; info: FileInfo | undefined }> {
+  readStored(
+    key: string,
+    maxBytes: number,
+    signal?: AbortSignal,
+  ): Promise<{ bytes: Uint8Array; info: FileInfo | undefined }> {
     return this.#about(key, async () => {
       const file = this.#file(key, { isRaw: true });
       return { bytes: await file.readAll(maxBytes, signal), info: file.info() };
@@ -116,7 +129,11 @@ export class Folder implements AsyncDisposable {
   }
 
   /** By reading it. */
-  async checksumOf(key: string, algorithm: Checksum['algorithm'], signal?: AbortSignal): Promise<Checksum> {
+  async checksumOf(
+    key: string,
+    algorithm: Checksum['algorithm'],
+    signal?: AbortSignal,
+  ): Promise<Checksum> {
     const digest = startDigest(algorithm);
     for await (const chunk of this.readStream(key, { signal })) digest.update(chunk);
     return digest.finish();
@@ -124,7 +141,9 @@ export class Folder implements AsyncDisposable {
 
   /** Where the store can, and this user may. */
   async saveMd5(key: string, stat: FileStat, md5: Checksum, signal?: AbortSignal): Promise<void> {
-    await this.#request(key, signal, async () => this.store.saveMd5?.(key, stat, md5, signal)).catch((error: unknown) => {
+    await this.#request(key, signal, async () =>
+      this.store.saveMd5?.(key, stat, md5, signal),
+    ).catch((error: unknown) => {
       if (!isRefusal(error) && codeOf(error) !== 'REX_FILE_CHANGED') throw error;
     });
   }
@@ -136,7 +155,12 @@ export class Folder implements AsyncDisposable {
   /** The files whose keys begin with `prefix`, a page at a time, in the service's own order. */
   async *list(prefix = '', options: ListOptions = {}): AsyncGenerator<Entry> {
     const { shallow, withFolders } = options;
-    const folderAt = (key: string): Entry => ({ key, size: 0, modified: undefined, isFolder: true });
+    const folderAt = (key: string): Entry => ({
+      key,
+      size: 0,
+      modified: undefined,
+      isFolder: true,
+    });
     for await (const page of this.#pages(prefix, options)) {
       for (const file of page.files.filter(({ key }) => key.startsWith(prefix))) {
         // Consoles mark an empty folder with an object whose name ends in a slash.
@@ -155,11 +179,16 @@ export class Folder implements AsyncDisposable {
   async isFolder(key: string, signal?: AbortSignal): Promise<boolean> {
     if (!this.store.list) return false;
     const search = async (): Promise<boolean> => {
-      for await (const { files, folders } of this.#pages(key && `${key}/`, { shallow: true, pageSize: 100, signal })) {
+      for await (const { files, folders } of this.#pages(key && `${key}/`, {
+        shallow: true,
+        pageSize: 100,
+        signal,
+      })) {
         if (key === '' || files.length + folders.length > 0) return true;
       }
       if (!this.store.makeFolder) return false;
-      for await (const entry of this.list(key, { shallow: true, signal })) if (entry.key === `${key}/`) return true;
+      for await (const entry of this.list(key, { shallow: true, signal }))
+        {if (entry.key === `${key}/`) return true;}
       return false;
     };
     return (await unlessNotFound(search())) ?? false;
@@ -170,7 +199,9 @@ export class Folder implements AsyncDisposable {
     return this.#request(key, signal, () => {
       if (store.makeFolder) return store.makeFolder(key, signal);
       if (!store.put) throw readOnly(this.describe());
-      return store.list ? store.put(`${key}/`, new Uint8Array(), { signal }) : this.#refuse('has no folders');
+      return store.list
+        ? store.put(`${key}/`, new Uint8Array(), { signal })
+        : this.#refuse('has no folders');
     });
   }
 
@@ -213,7 +244,9 @@ export class Folder implements AsyncDisposable {
     const wanted = { size, contentType, contentEncoding, cacheControl, ...options };
     const isAlike =
       options.storageClass === undefined &&
-      (['contentType', 'contentEncoding', 'cacheControl'] as const).every((name) => wanted[name] === stat[name]);
+      (['contentType', 'contentEncoding', 'cacheControl'] as const).every(
+        (name) => wanted[name] === stat[name],
+      );
     if (isAlike && source.describe(sourceKey) === this.describe(key)) return;
     const retry = retrying(this.context, signal);
     const request = { store: source.store, key: sourceKey, stat, partBytes, signal, retry };
@@ -247,13 +280,20 @@ export class Folder implements AsyncDisposable {
     return this.store.close();
   }
 
-  async *#pages(prefix: string, { shallow = false, skipsLinks, pageSize = 1000, signal }: ListOptions): AsyncGenerator<Page> {
+  async *#pages(
+    prefix: string,
+    { shallow = false, skipsLinks, pageSize = 1000, signal }: ListOptions,
+  ): AsyncGenerator<Page> {
     checkKey(`${prefix}any`);
     let cursor: string | undefined;
     do {
       const request = { prefix, shallow, skipsLinks, cursor, pageSize, signal };
-      const attempt = (): Promise<Page> => this.store.list?.(request) ?? this.#refuse('cannot be listed');
-      const page = await retrying(this.context, signal)(attempt).catch((error: unknown) => {
+      const attempt = (): Promise<Page> =>
+        this.store.list?.(request) ?? this.#refuse('cannot be listed');
+      const page = await retrying(
+        this.context,
+        signal,
+      )(attempt).catch((error: unknown) => {
         throw this.#placed(error, prefix);
       });
       yield page;

@@ -55,7 +55,11 @@ export function requiredField(secret: Secret, name: string): string {
 }
 
 /** CloudFiles' `BUCKET-SERVICE-secret.json`, or else its `SERVICE-secret.json`. */
-export async function findSecret(service: string, bucket: string, { secrets }: StorageSettings): Promise<Secret | undefined> {
+export async function findSecret(
+  service: string,
+  bucket: string,
+  { secrets }: StorageSettings,
+): Promise<Secret | undefined> {
   if (secrets) return { path: 'The option `secrets`', values: secrets };
   const cloudVolume = environment('CLOUD_VOLUME_DIR') ?? join(homedir(), '.cloudvolume');
   for (const name of [`${bucket}-${service}`, service]) {

@@ -220,7 +220,10 @@ export async function unlessNotFound<T>(work: Promise<T>): Promise<T | undefined
 }
 
 export function notEmpty(address: string): RexError {
-  return new RexError('REX_STORAGE', `${address} still holds something that is not a file. Remove that first.`);
+  return new RexError(
+    'REX_STORAGE',
+    `${address} still holds something that is not a file. Remove that first.`,
+  );
 }
 
 export function notFound(address: string): RexError {

@@ -10,9 +10,8 @@ namespace rex {
 namespace {
 
 Napi::Value freeBytes(const Napi::CallbackInfo& info) {
-  return guarded(info.Env(), [&] {
-    return Napi::Value::From(info.Env(), freeBytesOn(readDevice(info[0])));
-  });
+  return guarded(info.Env(),
+                 [&] { return Napi::Value::From(info.Env(), freeBytesOn(readDevice(info[0]))); });
 }
 
 Napi::Value hasKernel(const Napi::CallbackInfo& info) {

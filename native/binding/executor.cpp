@@ -71,8 +71,7 @@ Napi::Value Executor::poolBuffer(const Napi::CallbackInfo& info) {
     const size_t offset = readSize(info[0], "the offset");
     const size_t length = readSize(info[1], "the length");
     checkOpen();
-    TORCH_CHECK(length > 0 && offset + length <= pool_->size,
-                "the range lies outside the pool");
+    TORCH_CHECK(length > 0 && offset + length <= pool_->size, "the range lies outside the pool");
     // The buffer shares ownership, so that it can never point at unmapped memory.
     return Napi::ArrayBuffer::New(info.Env(), pool_->data + offset, length,
                                   [owner = pool_](Napi::Env, void*) {});

@@ -72,7 +72,8 @@ Operand readReference(Napi::Object reference, const c10::Type& type, const Conte
   if (kind == "view") {
     TORCH_CHECK(!context.isWritten, "weights are read-only");
     const size_t index = readSize(reference.Get("index"), "a view's index");
-    return {WeightOperand{index, readOptionalDtype(reference.Get("dtype")), reference.Get("staysPut").ToBoolean()}};
+    return {WeightOperand{index, readOptionalDtype(reference.Get("dtype")),
+                          reference.Get("staysPut").ToBoolean()}};
   }
   if (kind == "float") return {readConstant(reference, type)};
   if (kind == "scratch") return {ScratchOperand{}};

@@ -4,7 +4,8 @@
 
 namespace rex {
 
-HostPool::HostPool(size_t bytes) : Pool{static_cast<std::byte*>(mapPages(bytes)), bytes, c10::kCPU} {
+HostPool::HostPool(size_t bytes)
+    : Pool{static_cast<std::byte*>(mapPages(bytes)), bytes, c10::kCPU} {
   TORCH_CHECK(data, "the system refused a pool of ", bytes, " bytes");
 }
 

@@ -129,8 +129,7 @@ c10::IValue Interpreter::evaluate(const Operand& operand, const Frame& frame) {
                       },
                       [&](const WeightOperand& weight) { return c10::IValue(loadWeight(weight)); },
                       [&](const ScratchOperand&) {
-                        return c10::IValue(
-                            workspace().tensor(viewOfBytes(0, scratchBytes_)));
+                        return c10::IValue(workspace().tensor(viewOfBytes(0, scratchBytes_)));
                       },
                       [&](const ListOperand& source) {
                         c10::impl::GenericList list(source.itemType);
@@ -176,7 +175,8 @@ void Interpreter::storeResults(const Call& call, Frame& frame) {
   const auto store = [&](c10::IValue value) {
     TORCH_CHECK(count < call.results.size(), "more results than the call expects");
     // The pool's bytes are reused once the job ends, so no register may point into them.
-    if (value.isTensor() && (host_->backs(value.toTensor()) || workspace().backs(value.toTensor()))) {
+    if (value.isTensor() &&
+        (host_->backs(value.toTensor()) || workspace().backs(value.toTensor()))) {
       value = value.toTensor().clone();
     }
     frame.set(call.results[count++], std::move(value));

@@ -11,7 +11,8 @@
 
 namespace rex {
 
-// Makes `transfers`, sets `inputs`, runs calls [begin, end) of the frame's program, then reads `outputs`.
+// Makes `transfers`, sets `inputs`, runs calls [begin, end) of the frame's program, then reads
+// `outputs`.
 struct Job {
   std::shared_ptr<Frame> frame;
   size_t begin;

@@ -57,7 +57,9 @@ def seconds_with(count: int, folder: Path) -> float:
     model = ROOT / "lib" / "demo" / "model"
     with ExitStack() as stack:
         port = rig.free_port()
-        stack.enter_context(rig.server(["redis-server", "--bind", "127.0.0.1", "--port", port, "--save", ""], port))
+        stack.enter_context(
+            rig.server(["redis-server", "--bind", "127.0.0.1", "--port", port, "--save", ""], port)
+        )
         queue = ["--queue", f"redis://127.0.0.1:{port}"]
         for _ in range(count):
             port = rig.free_port()

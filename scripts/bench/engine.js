@@ -37,8 +37,9 @@ const ENGINES = {
 async function measure(generate, tokens) {
   const [start, stream] = [performance.now(), generate()];
   let [count, firstAt] = [0, start];
-  while (count < tokens && !(await stream.next()).done)
+  while (count < tokens && !(await stream.next()).done) {
     if (++count === 1) firstAt = performance.now();
+  }
   const decode = (1000 * (tokens - 1)) / (performance.now() - firstAt);
   await stream.return();
   if (count < tokens) throw new Error('The model stopped early.');

@@ -33,7 +33,6 @@ ENVIRONMENT = os.environ | {
     "GCE_METADATA_HOST": "127.0.0.1:1",
     "NO_GCE_CHECK": "true",
     "TQDM_DISABLE": "1",
-    "PYTHONDONTWRITEBYTECODE": "1",
 }
 
 

@@ -2,7 +2,16 @@
 // It needs the npm registry, which is why it is not part of `npm test`.
 // @ts-check
 import assert from 'node:assert/strict';
-import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { homedir, tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 
@@ -14,10 +23,7 @@ const PREBUILDS = join('prebuilds', `linux-${process.arch}`);
 const INSTALLED = join('node_modules', 'rex-framework');
 
 const scratch = mkdtempSync(join(tmpdir(), 'rex-package-'));
-process.once('exit', () => {
-  // Left there, the prebuild would only go stale.
-  for (const folder of [scratch, 'prebuilds']) rmSync(folder, { recursive: true, force: true });
-});
+process.once('exit', () => rmSync(scratch, { recursive: true, force: true }));
 const { libtorch } = JSON.parse(outputOf([process.execPath, REX, 'setup', '--json']));
 
 function checkBinaries() {
@@ -32,7 +38,14 @@ function checkBinaries() {
 }
 
 function pack() {
-  const report = outputOf(['npm', 'pack', '--json', '--ignore-scripts', '--pack-destination', scratch]);
+  const report = outputOf([
+    'npm',
+    'pack',
+    '--json',
+    '--ignore-scripts',
+    '--pack-destination',
+    scratch,
+  ]);
   const [{ filename, size }] = Object.values(JSON.parse(report));
   console.log(`The tarball: ${(size / 1e6).toFixed(1)} MB`);
   assert(size < MOST_TARBALL_BYTES, 'the tarball is too large');
@@ -60,7 +73,10 @@ function compileConsumer(cwd) {
 /** @type {(program: string, cwd: string, env?: NodeJS.ProcessEnv) => string} */
 function runEverything(program, cwd, env) {
   const rex = join(cwd, 'node_modules', '.bin', 'rex');
-  const demo = outputOf([program, rex, 'demo', '--max-tokens', '8', '--log-level', 'warn'], { cwd, env });
+  const demo = outputOf([program, rex, 'demo', '--max-tokens', '8', '--log-level', 'warn'], {
+    cwd,
+    env,
+  });
   assert.match(demo, /^Fellow citizens, the state of our Union is \w+/);
   const { inMain, inWorker } = JSON.parse(outputOf([program, 'consumer.js'], { cwd, env }));
   assert.match(inMain, /\w/);
@@ -72,7 +88,12 @@ function runEverything(program, cwd, env) {
 function checkMissingCodec(cwd, env) {
   const args = ['convert', join(INSTALLED, 'lib', 'demo', 'model'), '-o', 'chunks', '-c', 'zstd'];
   const rex = join(INSTALLED, 'bin', 'rex.js');
-  const { status, stderr } = run([process.execPath, rex, ...args], { cwd, env, stdio: 'pipe', mayFail: true });
+  const { status, stderr } = run([process.execPath, rex, ...args], {
+    cwd,
+    env,
+    stdio: 'pipe',
+    mayFail: true,
+  });
   assert.equal(status, 1);
   assert.match(String(stderr), /zstd-napi cannot be loaded.*npm rebuild zstd-napi/);
 }
@@ -89,7 +110,9 @@ function reportCosts(cwd) {
   };
   const help = [join(cwd, INSTALLED, 'bin', 'rex.js'), '--help'];
   const extra = Array.from({ length: 11 }, () => time(help) - time(['-e', '']));
-  console.log(`rex --help: ${Math.round(extra.sort((a, b) => a - b)[5] ?? NaN)} ms more than bare Node`);
+  console.log(
+    `rex --help: ${Math.round(extra.sort((a, b) => a - b)[5] ?? NaN)} ms more than bare Node`,
+  );
 }
 
 /** The files as they are now, committed or not. */
@@ -98,7 +121,11 @@ function repositoryUrl() {
   const names = outputOf(['git', 'ls-files', '-z', '--cached', '--others', '--exclude-standard']);
   for (const name of names.split('\0').filter(existsSync)) cpSync(name, join(cwd, name));
   const git = ['git', '-c', 'user.name=Rex', '-c', 'user.email=rex@example.com'];
-  for (const args of [['init', '-q', '-b', 'main'], ['add', '.'], ['commit', '-q', '-m', 'Snapshot']]) {
+  for (const args of [
+    ['init', '-q', '-b', 'main'],
+    ['add', '.'],
+    ['commit', '-q', '-m', 'Snapshot'],
+  ]) {
     run([...git, ...args], { cwd });
   }
   return `git+file://${cwd}`;
@@ -120,7 +147,13 @@ reportCosts(fromTarball);
 
 // What the package `node` would install for this platform.
 const lts = `node-linux-${process.arch}`;
-const newerNode = join(projectWith('lts', [`${lts}@${CURRENT_LTS}`]), 'node_modules', lts, 'bin', 'node');
+const newerNode = join(
+  projectWith('lts', [`${lts}@${CURRENT_LTS}`]),
+  'node_modules',
+  lts,
+  'bin',
+  'node',
+);
 assert.equal(runEverything(newerNode, fromTarball, { ...bare, PATH: dirname(newerNode) }), texts);
 assert(!existsSync(home), 'something was built or downloaded');
 

@@ -28,7 +28,13 @@ async function storeAndRead(text: string): Promise<string> {
 
 if (isMainThread) {
   const [inWorker] = (await once(new Worker(new URL(import.meta.url)), 'message')) as [string];
-  console.log(JSON.stringify({ inMain: await storeAndRead((await generate()).text), inWorker, schema: schema.type }));
+  console.log(
+    JSON.stringify({
+      inMain: await storeAndRead((await generate()).text),
+      inWorker,
+      schema: schema.type,
+    }),
+  );
 } else {
   parentPort?.postMessage((await generate()).text);
 }

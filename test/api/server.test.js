@@ -11,25 +11,45 @@ import { DEMO_MODEL, shutGate, startApi } from '../support/api.js';
 import { expectClose } from '../support/assertions.js';
 import { collect } from '../support/folders.js';
 import { startProgram, waitFor } from '../support/processes.js';
-import { budgetOf, copyOf, editJson, load, PYTHON, reference, ROOT } from '../support/references.js';
+import {
+  budgetOf,
+  copyOf,
+  editJson,
+  load,
+  PYTHON,
+  reference,
+  ROOT,
+} from '../support/references.js';
 import { startServer } from '../support/server.js';
 
 const COMPLETIONS = '/v1/completions';
-const PROMPTS = Array.from({ length: 16 }, (_, n) => `In the year ${1900 + 7 * n} the Congress`.repeat(1 + (n % 2)));
-const eventsIn = (text) => [...text.matchAll(/^data: (\{.*)$/gm)].map(([, json]) => JSON.parse(json));
+const PROMPTS = Array.from({ length: 16 }, (_, n) =>
+  `In the year ${1900 + 7 * n} the Congress`.repeat(1 + (n % 2)),
+);
+const eventsIn = (text) =>
+  [...text.matchAll(/^data: (\{.*)$/gm)].map(([, json]) => JSON.parse(json));
 
 async function textsAlone(maxTokens) {
   const runtime = await load(DEMO_MODEL, budgetOf('1GB'));
-  return mapLimited(PROMPTS, 1, async (prompt) => (await runtime.generate(prompt, { maxTokens })).text);
+  return mapLimited(
+    PROMPTS,
+    1,
+    async (prompt) => (await runtime.generate(prompt, { maxTokens })).text,
+  );
 }
 
 describe('rex api', () => {
   it("works with OpenAI's own clients for Node and Python", async () => {
     const folder = copyOf('trained/demo');
-    editJson(join(folder, 'tokenizer_config.json'), { chat_template: '{% for m in messages %}{{ m.content }}{% endfor %}:' });
+    editJson(join(folder, 'tokenizer_config.json'), {
+      chat_template: '{% for m in messages %}{{ m.content }}{% endfor %}:',
+    });
     const encoder = reference('bert/all-poolings').folder;
     const flags = ['--api-key', 's3cret', '--max-local-fraction', '1'];
-    const [writer, embedder] = await Promise.all([startApi(folder, flags), startApi(encoder, flags)]);
+    const [writer, embedder] = await Promise.all([
+      startApi(folder, flags),
+      startApi(encoder, flags),
+    ]);
     const script = fileURLToPath(new URL('official_client.py', import.meta.url));
     const python = startProgram(PYTHON, [script, `${writer.url}/v1`, `${embedder.url}/v1`]).exited;
 
@@ -39,26 +59,60 @@ describe('rex api', () => {
     const { text } = await runtime.generate('The Congress', { maxTokens: 6 });
     const { embeddings } = await (await load(encoder)).embed(['a', 'b c']);
     const { promptTokens } = own.metrics;
-    const usage = { prompt_tokens: promptTokens, completion_tokens: 6, total_tokens: promptTokens + 6 };
+    const usage = {
+      prompt_tokens: promptTokens,
+      completion_tokens: 6,
+      total_tokens: promptTokens + 6,
+    };
     expect(promptTokens).to.be.within(3, 8);
 
     const { OpenAI, AuthenticationError } = createRequire(join(ROOT, 'test/peers/'))('openai');
     const clientOf = ({ url }, apiKey = 's3cret') => new OpenAI({ baseURL: `${url}/v1`, apiKey });
     const { chat, completions, models } = clientOf(writer);
-    const asked = { model: 'any', messages, max_completion_tokens: 6, logprobs: true, top_logprobs: 2 };
+    const asked = {
+      model: 'any',
+      messages,
+      max_completion_tokens: 6,
+      logprobs: true,
+      top_logprobs: 2,
+    };
     for (const answer of [
       await chat.completions.create(asked),
-      await chat.completions.stream({ ...asked, stream_options: { include_usage: true } }).finalChatCompletion(),
+      await chat.completions
+        .stream({ ...asked, stream_options: { include_usage: true } })
+        .finalChatCompletion(),
     ]) {
       const [{ message, finish_reason, logprobs }] = answer.choices;
-      expect([message.role, message.content, finish_reason, answer.usage]).to.deep.equal(['assistant', own.text, 'length', usage]);
-      expectClose(logprobs.content.map(({ top_logprobs }) => top_logprobs[1].logprob), own.logprobs.map(({ top }) => top[1].logprob));
+      expect([message.role, message.content, finish_reason, answer.usage]).to.deep.equal([
+        'assistant',
+        own.text,
+        'length',
+        usage,
+      ]);
+      expectClose(
+        logprobs.content.map(({ top_logprobs }) => top_logprobs[1].logprob),
+        own.logprobs.map(({ top }) => top[1].logprob),
+      );
     }
-    const chunks = await collect(await completions.create({ model: 'any', prompt: 'The Congress', max_tokens: 6, stream: true }));
+    const chunks = await collect(
+      await completions.create({
+        model: 'any',
+        prompt: 'The Congress',
+        max_tokens: 6,
+        stream: true,
+      }),
+    );
     expect(chunks.map(({ choices }) => choices[0].text).join('')).to.equal(text);
-    const { data } = await clientOf(embedder).embeddings.create({ model: 'any', input: ['a', 'b c'] });
+    const { data } = await clientOf(embedder).embeddings.create({
+      model: 'any',
+      input: ['a', 'b c'],
+    });
     expectClose(data[1].embedding, [...embeddings[1]]);
-    expect(await clientOf(writer, 'wrong').models.list().catch((error) => error)).to.be.instanceOf(AuthenticationError);
+    expect(
+      await clientOf(writer, 'wrong')
+        .models.list()
+        .catch((error) => error),
+    ).to.be.instanceOf(AuthenticationError);
     const [{ id }] = (await models.list()).data;
     expect(await models.retrieve(id)).to.include({ id, object: 'model' });
 
@@ -72,12 +126,31 @@ describe('rex api', () => {
   });
 
   it('gives each choice its own seed, and refuses what it would not honour', async () => {
-    const api = await startApi(DEMO_MODEL, ['--model-name', 'demo', '--max-body', '10kB', '--max-local-fraction', '1']);
-    const sampled = { max_tokens: 5, temperature: 1, seed: 4, n: 2, prompt: PROMPTS.slice(0, 2), presence_penalty: 0, stop: null };
+    const api = await startApi(DEMO_MODEL, [
+      '--model-name',
+      'demo',
+      '--max-body',
+      '10kB',
+      '--max-local-fraction',
+      '1',
+    ]);
+    const sampled = {
+      max_tokens: 5,
+      temperature: 1,
+      seed: 4,
+      n: 2,
+      prompt: PROMPTS.slice(0, 2),
+      presence_penalty: 0,
+      stop: null,
+    };
     const { choices } = await (await api.post(COMPLETIONS, sampled)).json();
     const runtime = await load(DEMO_MODEL, budgetOf('1GB'));
     for (const [index, { text }] of choices.entries()) {
-      const alone = await runtime.generate(PROMPTS[index >> 1], { maxTokens: 5, temperature: 1, seed: 4 + (index % 2) });
+      const alone = await runtime.generate(PROMPTS[index >> 1], {
+        maxTokens: 5,
+        temperature: 1,
+        seed: 4 + (index % 2),
+      });
       expect(text).to.equal(alone.text);
     }
     expect(choices).to.have.length(4);
@@ -88,14 +161,30 @@ describe('rex api', () => {
       [COMPLETIONS, { prompt: 'a', temprature: 1 }, 400, 'unsupported_parameter'],
       [COMPLETIONS, { prompt: 'a', temperature: -1 }, 400, 'invalid_value'],
       [COMPLETIONS, { prompt: [1e9] }, 400, 'invalid_value'],
-      [COMPLETIONS, { prompt: ['a', ' a'.repeat(3000)], stream: true }, 400, 'context_length_exceeded'],
+      [
+        COMPLETIONS,
+        { prompt: ['a', ' a'.repeat(3000)], stream: true },
+        400,
+        'context_length_exceeded',
+      ],
       [COMPLETIONS, {}, 400, 'missing_required_parameter'],
       [COMPLETIONS, '{"prompt"', 400, 'invalid_json'],
       [COMPLETIONS, { prompt: 'a', model: 'gpt-4o' }, 404, 'model_not_found'],
       [COMPLETIONS, { prompt: 'a'.repeat(10_000) }, 413, 'request_too_large'],
-      [COMPLETIONS, { prompt: 'a' }, 415, 'unsupported_media_type', { headers: { 'content-type': 'text/plain' } }],
+      [
+        COMPLETIONS,
+        { prompt: 'a' },
+        415,
+        'unsupported_media_type',
+        { headers: { 'content-type': 'text/plain' } },
+      ],
       ['/v1/chat/completions', { messages: [image] }, 400, 'unsupported_value'],
-      ['/v1/chat/completions', { messages: [{ role: 'user', content: 'a' }] }, 400, 'invalid_value'],
+      [
+        '/v1/chat/completions',
+        { messages: [{ role: 'user', content: 'a' }] },
+        400,
+        'invalid_value',
+      ],
       ['/v1/embeddings', { input: 'a' }, 400, 'model_not_supported'],
       ['/v1/responses', {}, 404, 'unknown_url'],
     ]) {
@@ -112,8 +201,15 @@ describe('rex api', () => {
     const api = await startApi(store.url);
     async function ask(prompts) {
       const before = store.bytesSent;
-      const answers = await Promise.all(prompts.map(async (prompt) => (await api.post(COMPLETIONS, { prompt, max_tokens: 24 })).json()));
-      return { texts: answers.map(({ choices }) => choices[0].text), bytes: store.bytesSent - before };
+      const answers = await Promise.all(
+        prompts.map(async (prompt) =>
+          (await api.post(COMPLETIONS, { prompt, max_tokens: 24 })).json(),
+        ),
+      );
+      return {
+        texts: answers.map(({ choices }) => choices[0].text),
+        bytes: store.bytesSent - before,
+      };
     }
     await api.post(COMPLETIONS, { prompt: 'a', max_tokens: 1 });
     const [one, many] = [await ask(PROMPTS.slice(0, 1)), await ask(PROMPTS)];
@@ -123,23 +219,49 @@ describe('rex api', () => {
 
   it('keeps slow requests alive, queues and refuses others, cancels for one that leaves, and drains', async () => {
     const store = await startServer(DEMO_MODEL);
-    const api = await startApi(store.url, ['--keep-alive-seconds', '0.02', '--max-queue', '3', '--kv-budget', '1']);
+    const api = await startApi(store.url, [
+      '--keep-alive-seconds',
+      '0.02',
+      '--max-queue',
+      '3',
+      '--kv-budget',
+      '1',
+    ]);
     const gate = shutGate(store);
     const [leaver, body] = [new AbortController(), { prompt: PROMPTS[0], max_tokens: 2 }];
     await api.post(COMPLETIONS, { ...body, max_tokens: 400 }, { signal: leaver.signal });
-    const [streamed, whole] = [await api.post(COMPLETIONS, { ...body, stream: true }), await api.post(COMPLETIONS, body)];
-    expect([await api.metric('rex_sequences'), await api.metric('rex_sequences_waiting')]).to.deep.equal([3, 2]);
+    const [streamed, whole] = [
+      await api.post(COMPLETIONS, { ...body, stream: true }),
+      await api.post(COMPLETIONS, body),
+    ];
+    expect([
+      await api.metric('rex_sequences'),
+      await api.metric('rex_sequences_waiting'),
+    ]).to.deep.equal([3, 2]);
     const refused = await api.post(COMPLETIONS, body);
-    expect([refused.status, refused.headers.get('retry-after'), (await fetch(`${api.url}/health`)).status]).to.deep.equal([429, '1', 200]);
+    expect([
+      refused.status,
+      refused.headers.get('retry-after'),
+      (await fetch(`${api.url}/health`)).status,
+    ]).to.deep.equal([429, '1', 200]);
 
     leaver.abort();
     await waitFor(async () => (await api.metric('rex_sequences')) === 2);
     api.child.kill('SIGTERM');
-    await waitFor(() => fetch(`${api.url}/health`).then(({ ok }) => !ok, () => true));
+    await waitFor(() =>
+      fetch(`${api.url}/health`).then(
+        ({ ok }) => !ok,
+        () => true,
+      ),
+    );
     gate.open();
     const [events, [expected]] = [await streamed.text(), await textsAlone(2)];
     expect(events).to.match(/^: keep-alive\n\n.*data: \[DONE\]\n\n$/s);
-    expect(eventsIn(events).map(({ choices }) => choices[0].text).join('')).to.equal(expected);
+    expect(
+      eventsIn(events)
+        .map(({ choices }) => choices[0].text)
+        .join(''),
+    ).to.equal(expected);
     expect((await whole.json()).choices[0].text).to.equal(expected);
     expect((await api.exited).code).to.equal(0);
     expect(store.bytesSent).to.be.below(6 * 4.8e6);
@@ -150,7 +272,9 @@ describe('rex api', () => {
     const store = await startServer(folder);
     const api = await startApi(store.url, ['--keep-alive-seconds', '0.02']);
     const gate = shutGate(store);
-    const [streamed, whole] = await Promise.all([true, false].map((stream) => api.post(COMPLETIONS, { prompt: 'a', stream })));
+    const [streamed, whole] = await Promise.all(
+      [true, false].map((stream) => api.post(COMPLETIONS, { prompt: 'a', stream })),
+    );
     utimesSync(join(folder, 'model.safetensors'), 1, 1);
     gate.open();
     const events = await streamed.text();
@@ -173,19 +297,32 @@ describe('rex api', () => {
     };
     const megabytes = [];
     const outcomes = await mapLimited([...Array(1000).keys()], 32, async (n) => {
-      if (n % 50 === 0) megabytes.push(/VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${api.child.pid}/status`, 'utf8'))[1] / 1000);
+      if (n % 50 === 0)
+        {megabytes.push(
+          /VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${api.child.pid}/status`, 'utf8'))[1] / 1000,
+        );}
       const [stream, leaves] = [n % 3 === 0, n % 10 === 0];
       const signal = leaves ? AbortSignal.timeout(n % 170) : undefined;
       const body = { prompt: PROMPTS[n % 16], max_tokens: leaves ? 300 : 2, stream };
-      const text = await api.post(COMPLETIONS, body, { signal }).then((response) => response.text()).catch((error) => error);
+      const text = await api
+        .post(COMPLETIONS, body, { signal })
+        .then((response) => response.text())
+        .catch((error) => error);
       if (leaves) return text.name === 'TimeoutError' ? 'left' : text;
-      const answer = (stream ? eventsIn(text) : [JSON.parse(text)]).map(({ choices }) => choices[0].text).join('');
+      const answer = (stream ? eventsIn(text) : [JSON.parse(text)])
+        .map(({ choices }) => choices[0].text)
+        .join('');
       return answer === expected[n % 16] ? 'right' : text;
     });
-    expect(outcomes.filter((outcome, n) => outcome !== (n % 10 === 0 ? 'left' : 'right'))).to.deep.equal([]);
+    expect(
+      outcomes.filter((outcome, n) => outcome !== (n % 10 === 0 ? 'left' : 'right')),
+    ).to.deep.equal([]);
     await waitFor(async () => (await api.metric('rex_sequences')) === 0);
     expect(await api.metric('rex_kv_cache_reserved_bytes')).to.equal(0);
     expect(await api.metric('rex_storage_retries_total')).to.be.above(20);
-    expect(Math.max(...megabytes.slice(15)) - Math.max(...megabytes.slice(5, 10)), megabytes.join(' ')).to.be.below(15);
+    expect(
+      Math.max(...megabytes.slice(15)) - Math.max(...megabytes.slice(5, 10)),
+      megabytes.join(' '),
+    ).to.be.below(15);
   });
 });

@@ -20,22 +20,47 @@ import { forAll } from '../support/properties.js';
 import { budgetOf, load, reference, ROOT } from '../support/references.js';
 import { freePort, startServer } from '../support/server.js';
 
-const itWithRedis = spawnSync('redis-server', ['--version']).status === 0 || process.env.CI ? it : it.skip;
+const itWithRedis =
+  spawnSync('redis-server', ['--version']).status === 0 || process.env.CI ? it : it.skip;
 const asLines = (values) => values.map((value) => `${JSON.stringify(value)}\n`).join('');
-const parsed = (bytes) => String(bytes).trimEnd().split('\n').map((line) => JSON.parse(line));
+const parsed = (bytes) =>
+  String(bytes)
+    .trimEnd()
+    .split('\n')
+    .map((line) => JSON.parse(line));
 
 /** `count` prompts, and the text that each gets alone. */
 async function promptsFile(count) {
   const [folder, runtime] = [scratchFolder(), await load(DEMO_MODEL, budgetOf('1GB'))];
-  const prompts = Array.from({ length: count }, (_, n) => `In ${1900 + n} ${['we', 'the', 'our'][n % 3]}`);
+  const prompts = Array.from(
+    { length: count },
+    (_, n) => `In ${1900 + n} ${['we', 'the', 'our'][n % 3]}`,
+  );
   const [input, output] = ['in.jsonl', 'out.jsonl'].map((name) => join(folder, name));
   writeFileSync(input, asLines(prompts.map((prompt, id) => ({ prompt, id }))));
-  const expected = await mapLimited(prompts, 1, async (prompt) => (await runtime.generate(prompt, { maxTokens: 2 })).text);
+  const expected = await mapLimited(
+    prompts,
+    1,
+    async (prompt) => (await runtime.generate(prompt, { maxTokens: 2 })).text,
+  );
   return {
-    flags: ['--input', input, '--output', output, '--max-tokens', '2', '--batch-size', '4', '--json'],
-    savedBlocks: () => readdirSync(`${output}.parts`).filter((name) => name.endsWith('.jsonl')).length,
+    flags: [
+      '--input',
+      input,
+      '--output',
+      output,
+      '--max-tokens',
+      '2',
+      '--batch-size',
+      '4',
+      '--json',
+    ],
+    savedBlocks: () =>
+      readdirSync(`${output}.parts`).filter((name) => name.endsWith('.jsonl')).length,
     expectDone() {
-      expect(parsed(readFileSync(output)).map(({ id, text }) => [id, text])).to.deep.equal([...expected.entries()]);
+      expect(parsed(readFileSync(output)).map(({ id, text }) => [id, text])).to.deep.equal([
+        ...expected.entries(),
+      ]);
       expect(readdirSync(folder)).to.deep.equal(['in.jsonl', 'out.jsonl']);
     },
   };
@@ -43,7 +68,11 @@ async function promptsFile(count) {
 
 async function startRedis() {
   const port = await freePort();
-  const { output } = startProgram('redis-server', ['--port', port, '--bind', '127.0.0.1', '--save', ''], { cwd: scratchFolder() });
+  const { output } = startProgram(
+    'redis-server',
+    ['--port', port, '--bind', '127.0.0.1', '--save', ''],
+    { cwd: scratchFolder() },
+  );
   await waitFor(() => output.stdout.includes('Ready to accept'));
   return `redis://127.0.0.1:${port}`;
 }
@@ -56,21 +85,49 @@ describe('rex batch', () => {
       `\ufeff${JSON.stringify({ prompt: 'The Congress', id: 'é' })}`,
       '',
       JSON.stringify({ custom_id: 'a', method: 'POST', url: '/v1/completions', body }),
-      JSON.stringify({ custom_id: 'b', method: 'POST', url: '/v1/completions', body: { ...body, echo: true } }),
+      JSON.stringify({
+        custom_id: 'b',
+        method: 'POST',
+        url: '/v1/completions',
+        body: { ...body, echo: true },
+      }),
       '{"prompt": ',
       '{"prompt": ""}x',
       JSON.stringify({ prompt: ' a'.repeat(3000) }),
     ];
-    writeFileSync(join(folder, 'in'), Buffer.concat([Buffer.from(`${lines.join('\r\n')}\r\n`), Buffer.from('{"prompt": "é"}', 'latin1')]));
+    writeFileSync(
+      join(folder, 'in'),
+      Buffer.concat([
+        Buffer.from(`${lines.join('\r\n')}\r\n`),
+        Buffer.from('{"prompt": "é"}', 'latin1'),
+      ]),
+    );
     const store = await startServer(DEMO_MODEL);
-    const { code, stderr } = await rex(['batch', store.url, '--input', 'in', '--output', 'out', '--max-tokens', '3'], { cwd: folder });
-    expect([code, stderr]).to.satisfy(([exit]) => exit === 0 && /100% of 7 lines\nWrote 7 lines: 5 with an error/.test(stderr), stderr);
+    const { code, stderr } = await rex(
+      ['batch', store.url, '--input', 'in', '--output', 'out', '--max-tokens', '3'],
+      { cwd: folder },
+    );
+    expect([code, stderr]).to.satisfy(
+      ([exit]) => exit === 0 && /100% of 7 lines\nWrote 7 lines: 5 with an error/.test(stderr),
+      stderr,
+    );
     const [plain, openAi, ...bad] = parsed(readFileSync(join(folder, 'out')));
     const { text } = await (await load(DEMO_MODEL)).generate('The Congress', { maxTokens: 3 });
     expect(plain).to.include({ line: 1, id: 'é', text, finish_reason: 'length' });
-    expect(openAi).to.nested.include({ custom_id: 'a', error: null, 'response.status_code': 200, 'response.body.choices[0].text': text });
-    expect(bad.map(({ line, custom_id, error }) => `${line ?? custom_id} ${error.code}`)).to.deep.equal([
-      'b unsupported_parameter', '5 invalid_line', '6 invalid_line', '7 context_length_exceeded', '8 invalid_line',
+    expect(openAi).to.nested.include({
+      custom_id: 'a',
+      error: null,
+      'response.status_code': 200,
+      'response.body.choices[0].text': text,
+    });
+    expect(
+      bad.map(({ line, custom_id, error }) => `${line ?? custom_id} ${error.code}`),
+    ).to.deep.equal([
+      'b unsupported_parameter',
+      '5 invalid_line',
+      '6 invalid_line',
+      '7 context_length_exceeded',
+      '8 invalid_line',
     ]);
     expect(store.bytesSent).to.be.below(3.2 * 4.8e6);
   });
@@ -81,13 +138,28 @@ describe('rex batch', () => {
     const bucket = `s3://${server.url}/${await server.newBucket()}`;
     const { folder } = reference('bert/all-poolings');
     const texts = ['a b', 'c', 'd e f g'];
-    await new CloudFile(`${bucket}/in`).put(Buffer.from(`\ufeff${asLines([...texts.map((input) => ({ input })), { input: 7 }])}`, 'utf16le'));
-    const { code, stderr } = await rex(['batch', folder, '--input', `${bucket}/in`, '--output', `${bucket}/out`]);
+    await new CloudFile(`${bucket}/in`).put(
+      Buffer.from(
+        `\ufeff${asLines([...texts.map((input) => ({ input })), { input: 7 }])}`,
+        'utf16le',
+      ),
+    );
+    const { code, stderr } = await rex([
+      'batch',
+      folder,
+      '--input',
+      `${bucket}/in`,
+      '--output',
+      `${bucket}/out`,
+    ]);
     expect(code, stderr).to.equal(0);
     const answers = parsed(await new CloudFile(`${bucket}/out`).get());
     const { embeddings, tokenCounts } = await (await load(folder)).embed(texts);
     expect(answers.pop().error.code).to.equal('invalid_value');
-    expectClose(answers.flatMap(({ embedding }) => embedding), embeddings.flatMap((vector) => [...vector]));
+    expectClose(
+      answers.flatMap(({ embedding }) => embedding),
+      embeddings.flatMap((vector) => [...vector]),
+    );
     expect(answers.map(({ usage }) => usage.prompt_tokens)).to.deep.equal(tokenCounts);
     expect(await collect(new CloudFiles(bucket))).to.deep.equal(['in', 'out']);
   });
@@ -104,10 +176,18 @@ describe('rex batch', () => {
     const saved = job.savedBlocks();
     store.intercept = ({ range }) => (range?.first > 1e6 ? { status: 403 } : undefined);
     const refused = await rex(['batch', store.url, ...job.flags]);
-    expect([refused.code, /403/.test(refused.stderr), job.savedBlocks()]).to.deep.equal([1, true, saved]);
+    expect([refused.code, /403/.test(refused.stderr), job.savedBlocks()]).to.deep.equal([
+      1,
+      true,
+      saved,
+    ]);
 
     store.intercept = () => undefined;
-    expect(JSON.parse((await rex(['batch', store.url, ...job.flags])).stdout)).to.deep.equal({ lines: 24, errors: 0, resumed: 4 * saved });
+    expect(JSON.parse((await rex(['batch', store.url, ...job.flags])).stdout)).to.deep.equal({
+      lines: 24,
+      errors: 0,
+      resumed: 4 * saved,
+    });
     job.expectDone();
   });
 
@@ -116,49 +196,82 @@ describe('rex batch', () => {
     cpSync(join(ROOT, 'test/fixtures/batch-parts-v1'), folder, { recursive: true });
     const [input, output] = ['in.jsonl', 'out.jsonl'].map((name) => join(folder, name));
     const { signal } = new AbortController();
-    const job = await Job.open({ input, output, model: 'hf://org/name', defaults: { maxTokens: 2 }, batchSize: 1, storage: storageContext(), signal });
+    const job = await Job.open({
+      input,
+      output,
+      model: 'hf://org/name',
+      defaults: { maxTokens: 2 },
+      batchSize: 1,
+      storage: storageContext(),
+      signal,
+    });
     await job.run({ blocksAtOnce: 1, answer: (_block, _name, save) => save('{"text":"new"}\n') });
     expect(parsed(readFileSync(output)).map(({ text }) => text)).to.deep.equal(['frozen', 'new']);
   });
 
   it('finds the same lines however the input is cut', () =>
-    forAll([fc.string({ unit: fc.constantFrom(...'a é\r\n') }), fc.integer({ min: 1, max: 5 })], async (text, size) => {
-      const bytes = Buffer.from(text);
-      async function* chunks() {
-        for (let start = 0; start < bytes.length; start += size) yield bytes.subarray(start, start + size);
-      }
-      const expected = text.split(/\r\n|\r|\n/).map((line, index) => ({ number: index + 1, text: line }));
-      expect(await collect(linesOf(chunks(), 'input'))).to.deep.equal(expected.filter((line) => line.text.trim() !== ''));
-    }));
+    forAll(
+      [fc.string({ unit: fc.constantFrom(...'a é\r\n') }), fc.integer({ min: 1, max: 5 })],
+      async (text, size) => {
+        const bytes = Buffer.from(text);
+        async function* chunks() {
+          for (let start = 0; start < bytes.length; start += size)
+            {yield bytes.subarray(start, start + size);}
+        }
+        const expected = text
+          .split(/\r\n|\r|\n/)
+          .map((line, index) => ({ number: index + 1, text: line }));
+        expect(await collect(linesOf(chunks(), 'input'))).to.deep.equal(
+          expected.filter((line) => line.text.trim() !== ''),
+        );
+      },
+    ));
 
-  itWithRedis('gives each line one answer through three workers, of which one is killed in mid-block', async () => {
-    const [job, queue] = [await promptsFile(40), await startRedis()];
-    const stores = [await startServer(DEMO_MODEL), await startServer(DEMO_MODEL)];
-    shutGate(stores[1]);
-    const startWorker = (...flags) => startRex(['worker', '--queue', queue, '--lease-seconds', '2', ...flags], { cwd: scratchFolder() });
-    const submitter = startRex(['batch', stores[0].url, ...job.flags, '--queue', queue]);
-    // Its weights never come, so it still holds its block when it is killed.
-    const victim = startWorker('--base-url', stores[1].url);
-    await waitFor(() => stores[1].requests.length > 0);
-    const others = [startWorker(), startWorker(stores[0].url)];
-    await waitFor(() => job.savedBlocks() > 0);
-    victim.child.kill('SIGKILL');
+  itWithRedis(
+    'gives each line one answer through three workers, of which one is killed in mid-block',
+    async () => {
+      const [job, queue] = [await promptsFile(40), await startRedis()];
+      const stores = [await startServer(DEMO_MODEL), await startServer(DEMO_MODEL)];
+      shutGate(stores[1]);
+      const startWorker = (...flags) =>
+        startRex(['worker', '--queue', queue, '--lease-seconds', '2', ...flags], {
+          cwd: scratchFolder(),
+        });
+      const submitter = startRex(['batch', stores[0].url, ...job.flags, '--queue', queue]);
+      // Its weights never come, so it still holds its block when it is killed.
+      const victim = startWorker('--base-url', stores[1].url);
+      await waitFor(() => stores[1].requests.length > 0);
+      const others = [startWorker(), startWorker(stores[0].url)];
+      await waitFor(() => job.savedBlocks() > 0);
+      victim.child.kill('SIGKILL');
 
-    const { code, stdout, stderr } = await submitter.exited;
-    expect(code, stderr).to.equal(0);
-    expect(JSON.parse(stdout)).to.deep.equal({ lines: 40, errors: 0, resumed: 0 });
-    job.expectDone();
-    for (const { child } of others) child.kill('SIGTERM');
-    const ends = await Promise.all(others.map(({ exited }) => exited));
-    expect(ends.map((end) => end.code)).to.deep.equal([0, 0]);
-    expect(ends.map((end) => end.stderr).join()).to.include(/Answering.*/.exec(victim.output.stderr)[0]);
-  });
+      const { code, stdout, stderr } = await submitter.exited;
+      expect(code, stderr).to.equal(0);
+      expect(JSON.parse(stdout)).to.deep.equal({ lines: 40, errors: 0, resumed: 0 });
+      job.expectDone();
+      for (const { child } of others) child.kill('SIGTERM');
+      const ends = await Promise.all(others.map(({ exited }) => exited));
+      expect(ends.map((end) => end.code)).to.deep.equal([0, 0]);
+      expect(ends.map((end) => end.stderr).join()).to.include(
+        /Answering.*/.exec(victim.output.stderr)[0],
+      );
+    },
+  );
 
   itWithRedis("reports a worker's failure, and a Redis that is not there", async () => {
     const [job, queue] = [await promptsFile(1), await startRedis()];
     startRex(['worker', '--queue', queue]);
-    const failed = await rex(['batch', join(scratchFolder(), 'nothing'), ...job.flags, '--queue', queue]);
-    expect([failed.code, failed.stderr]).to.satisfy(([code, text]) => code === 1 && /could not answer line 1 and on: .*nothing/.test(text), failed.stderr);
+    const failed = await rex([
+      'batch',
+      join(scratchFolder(), 'nothing'),
+      ...job.flags,
+      '--queue',
+      queue,
+    ]);
+    expect([failed.code, failed.stderr]).to.satisfy(
+      ([code, text]) => code === 1 && /could not answer line 1 and on: .*nothing/.test(text),
+      failed.stderr,
+    );
     const lost = await rex(['worker', '--queue', `redis://:s3cret@127.0.0.1:${await freePort()}`]);
     expect(lost.stderr).to.match(/^error: Cannot connect to redis:\/\/127.*Redis is running.\n$/);
   });

@@ -1,4 +1,12 @@
-import { cpSync, existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { gunzipSync, gzipSync } from 'node:zlib';
 
@@ -12,7 +20,12 @@ import { load, reference, ROOT } from '../support/references.js';
 
 function tree() {
   const cwd = scratchFolder();
-  const files = { 'a/test/x': 'x'.repeat(2048), 'a/test1': 'one', 'a/z.gz': gzipSync('packed'), 'b1': 'two' };
+  const files = {
+    'a/test/x': 'x'.repeat(2048),
+    'a/test1': 'one',
+    'a/z.gz': gzipSync('packed'),
+    b1: 'two',
+  };
   for (const [name, content] of Object.entries(files)) {
     mkdirSync(dirname(join(cwd, name)), { recursive: true });
     writeFileSync(join(cwd, name), content);
@@ -30,27 +43,41 @@ async function files(cwd, line, input) {
 
 async function expectFailure(cwd, line, exitCode, pattern) {
   const { code, stdout, stderr } = await rex(['files', ...line.split(' ')], { cwd });
-  expect([code, stdout + stderr]).to.satisfy(([found, text]) => found === exitCode && pattern.test(text), stdout + stderr);
+  expect([code, stdout + stderr]).to.satisfy(
+    ([found, text]) => found === exitCode && pattern.test(text),
+    stdout + stderr,
+  );
 }
 
 describe('rex files', () => {
   it('lists, measures and prints', async () => {
     const cwd = tree();
-    expect(await files(cwd, 'ls a/test')).to.equal(`file://${cwd}/a/test1\nfile://${cwd}/a/test/x\n`);
+    expect(await files(cwd, 'ls a/test')).to.equal(
+      `file://${cwd}/a/test1\nfile://${cwd}/a/test/x\n`,
+    );
     expect(await files(cwd, 'ls --shortpath a/*')).to.equal('test1\nz\n');
     expect(await files(cwd, 'ls --shortpath --flat -e [bc][12]')).to.equal('b1\n');
-    expect(await files(cwd, 'du -shc a/test b1')).to.equal('2.00 KiB\ta/test\n3 Bytes\tb1\n2.00 KiB\ttotal\n');
+    expect(await files(cwd, 'du -shc a/test b1')).to.equal(
+      '2.00 KiB\ta/test\n3 Bytes\tb1\n2.00 KiB\ttotal\n',
+    );
     expect(await files(cwd, 'cat -', '\ufeffb1\r\n\r\na/z\r\n')).to.equal('twopacked');
     expect(await files(cwd, 'cat -r 1-2 b1')).to.equal('w');
     expect(JSON.parse(await files(cwd, 'head a/z'))).to.include({ 'Content-Encoding': 'gzip' });
-    await expectFailure(cwd, 'cat nothing', 1, /^error: .*nothing does not exist. Check the path.\n$/);
+    await expectFailure(
+      cwd,
+      'cat nothing',
+      1,
+      /^error: .*nothing does not exist. Check the path.\n$/,
+    );
   });
 
   it('copies as cp does', async () => {
     const cwd = tree();
     await files(cwd, '-p 2 cp -r a new');
     await files(cwd, 'cp -r -c none a new');
-    expect(namesIn(join(cwd, 'new')).join()).to.equal('a,a/test,a/test/x,a/test1,a/z,test,test/x,test1,z.gz');
+    expect(namesIn(join(cwd, 'new')).join()).to.equal(
+      'a,a/test,a/test/x,a/test1,a/z,test,test/x,test1,z.gz',
+    );
     await files(cwd, 'cp -c gzip b1 c/d');
     expect(String(gunzipSync(readFileSync(join(cwd, 'c/d.gz'))))).to.equal('two');
     await files(cwd, 'cp - found/', 'a\na/test\na/test/x\na/test1\n');
@@ -76,24 +103,38 @@ describe('rex files', () => {
     setEnvironment({ ...AWS_KEYS, CLOUD_FILES_DIR: join(cwd, 'settings') });
     cpSync(join(ROOT, 'test/fixtures/aliases-v1'), join(cwd, 'settings'), { recursive: true });
     await files(cwd, `alias add lab s3://${server.url}`);
-    expect(await files(cwd, 'alias ls')).to.match(/^matrix.*official.*example:\/\/ +-> s3:\/\/https:\/\/example.com\/\nlab:/s);
+    expect(await files(cwd, 'alias ls')).to.match(
+      /^matrix.*official.*example:\/\/ +-> s3:\/\/https:\/\/example.com\/\nlab:/s,
+    );
 
     const { folder, prompt, greedy } = reference('llama-5/bf16-tied');
     await converted(folder, { output: join(cwd, 'chunks'), compression: 'zstd' });
     const bucket = `lab://${await server.newBucket()}`;
     await files(cwd, `cp -r chunks ${bucket}/model`);
     await files(cwd, `cp chunks/manifest.json ${bucket}/model1`);
-    expect((await (await load(`${bucket}/model`)).generate(prompt, { maxTokens: 2 })).ids).to.deep.equal(greedy.slice(0, 2));
-    expect(await files(cwd, `verify chunks ${bucket}/model`)).to.match(/^success. \d+ files matching/);
+    expect(
+      (await (await load(`${bucket}/model`)).generate(prompt, { maxTokens: 2 })).ids,
+    ).to.deep.equal(greedy.slice(0, 2));
+    expect(await files(cwd, `verify chunks ${bucket}/model`)).to.match(
+      /^success. \d+ files matching/,
+    );
 
     const manifest = join(cwd, 'chunks', 'manifest.json');
     writeFileSync(manifest, readFileSync(manifest).reverse());
     writeFileSync(join(cwd, 'chunks', 'extra'), '');
-    await expectFailure(cwd, `verify -v chunks ${bucket}/model`, 1, /^extra: only in the source\nmanifest.json: the md5 differs\nfailed. 2 failed/);
+    await expectFailure(
+      cwd,
+      `verify -v chunks ${bucket}/model`,
+      1,
+      /^extra: only in the source\nmanifest.json: the md5 differs\nfailed. 2 failed/,
+    );
 
     await files(cwd, `xfer init ${bucket}/model back --db job.db`);
     await files(cwd, 'xfer execute job.db');
-    expect([existsSync(join(cwd, 'back', 'manifest.json')), existsSync(join(cwd, 'job.db'))]).to.deep.equal([true, false]);
+    expect([
+      existsSync(join(cwd, 'back', 'manifest.json')),
+      existsSync(join(cwd, 'job.db')),
+    ]).to.deep.equal([true, false]);
     await files(cwd, `rm -r ${bucket}/model`);
     expect(await files(cwd, `ls ${bucket}`)).to.equal(`${bucket}/model1\n`);
     await files(cwd, 'alias rm lab');

@@ -141,9 +141,15 @@ describe('quantized blocks', () => {
     it(`of ${type} multiply many tokens as they do few`, async () => {
       const runtime = await load(...modelOf(type, linear));
       for (const tokens of [55, 56, 61, 300]) {
-        const x = listOf(tokens, (token) => listOf(decoded[type][0].length, (n) => Math.fround(Math.sin(n * n + token))));
+        const x = listOf(tokens, (token) =>
+          listOf(decoded[type][0].length, (n) => Math.fround(Math.sin(n * n + token))),
+        );
         const { outputs } = await runtime.run({ x: floats(x) });
-        expectClose(outputs.y.data, x.map((input) => decoded[type].map((row) => dot(row, input))), 1e-5);
+        expectClose(
+          outputs.y.data,
+          x.map((input) => decoded[type].map((row) => dot(row, input))),
+          1e-5,
+        );
       }
     });
   }
@@ -180,9 +186,7 @@ describe('quantized blocks', () => {
         poolBytes: 4096,
         scratchBytes: 1024,
       };
-      const engine = disposeLater(
-        new Engine(await addonWithMeta(), options),
-      );
+      const engine = disposeLater(new Engine(await addonWithMeta(), options));
       const inputs = [
         [0, { dtype: 'float32', shape: [2, width], data: new Float32Array(2 * width) }],
       ];

@@ -36,7 +36,8 @@ describeStandIn('a stand-in for a GPU', () => {
   }
 
   it('passes the parity tests of tiers, families, exports and sampling', async () => {
-    const chosen = "GPU's tiers|transformers 5 \\S+ gives its|export archives.* (vit|t5) runs|^sampling has";
+    const chosen =
+      "GPU's tiers|transformers 5 \\S+ gives its|export archives.* (vit|t5) runs|^sampling has";
     const args = [MOCHA, '--config', 'test/gpu/parity.json', '--reporter', 'dot', '--grep', chosen];
     const env = { ...STAND_IN_GPU, REX_TEST_DEVICE: 'cuda' };
     const { code, stdout } = await startProgram(process.execPath, args, { env }).exited;
@@ -83,18 +84,27 @@ describeStandIn('a stand-in for a GPU', () => {
   });
 
   it('is passed over, with a warning, if it is too small or libtorch is for the CPU', async () => {
-    await expectTokens(run({ ...STAND_IN_GPU, STAND_IN_BYTES: '100' }), /on the CPU.*--device-budget/);
+    await expectTokens(
+      run({ ...STAND_IN_GPU, STAND_IN_BYTES: '100' }),
+      /on the CPU.*--device-budget/,
+    );
     await expectTokens(run(DRIVER), /on the CPU.*`rex setup --cuda`/);
   });
 
   it('is never replaced by the CPU if it was asked for', async () => {
-    await expectFailure(run(DRIVER, '--device', 'cuda'), /on cuda: .*CPU build.*`rex setup --cuda`/);
+    await expectFailure(
+      run(DRIVER, '--device', 'cuda'),
+      /on cuda: .*CPU build.*`rex setup --cuda`/,
+    );
     await expectFailure(run(STAND_IN_GPU, '--device', 'cuda:3'), /no cuda:3.*from 0 to 0/);
   });
 
   it('names the setting to lower when it runs out of memory, at load or in a pass', async () => {
     const flags = ['--device-budget', '50000', '--max-local-fraction', '1'];
-    for (const [bytes, when] of [['40000', 'cannot be set up'], ['51000', 'failed to run']]) {
+    for (const [bytes, when] of [
+      ['40000', 'cannot be set up'],
+      ['51000', 'failed to run'],
+    ]) {
       await expectFailure(
         run({ ...STAND_IN_GPU, STAND_IN_BYTES: bytes }, ...flags),
         new RegExp(`${when}: the GPU is out of memory. Lower --device-budget`),
@@ -103,10 +113,7 @@ describeStandIn('a stand-in for a GPU', () => {
   });
 
   it('goes on, with a warning, if the pool cannot be page-locked', () =>
-    expectTokens(
-      run({ ...STAND_IN_GPU, STAND_IN_IGNORES: 'lock' }),
-      /refused to page-lock/,
-    ));
+    expectTokens(run({ ...STAND_IN_GPU, STAND_IN_IGNORES: 'lock' }), /refused to page-lock/));
 
   it('cannot follow a first model that chose the CPU, and says so', async () => {
     const message = await printedBy(`

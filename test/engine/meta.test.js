@@ -64,7 +64,9 @@ describeStandIn('the meta device', () => {
   ]) {
     it(`runs ${name}`, async () => {
       const outputs = ['sentence_embedding'];
-      expect(await shapesOnMeta(reference(name).folder, TOKENS, { outputs })).to.deep.equal([[1, width]]);
+      expect(await shapesOnMeta(reference(name).folder, TOKENS, { outputs })).to.deep.equal([
+        [1, width],
+      ]);
     });
   }
 
@@ -72,15 +74,18 @@ describeStandIn('the meta device', () => {
     it(`runs the exported ${name}`, async () => {
       const { folder, inputs, outputs } = reference(`exports/${name}`);
       const tensors = Object.entries(inputs).map(([key, value]) => [key, toTensor(value, key)]);
-      expect(await shapesOnMeta(join(folder, 'model.pt2'), Object.fromEntries(tensors))).to.deep.equal(
-        outputs.map(({ shape }) => shape),
-      );
+      expect(
+        await shapesOnMeta(join(folder, 'model.pt2'), Object.fromEntries(tensors)),
+      ).to.deep.equal(outputs.map(({ shape }) => shape));
     });
   }
 
   it('fails a graph that makes a tensor on the CPU', () => {
     const onCpu = (call) => (call.op === 'aten::arange.start' ? { ...call, named: {} } : call);
-    const edit = (plan) => ({ ...plan, program: { ...plan.program, calls: plan.program.calls.map(onCpu) } });
+    const edit = (plan) => ({
+      ...plan,
+      program: { ...plan.program, calls: plan.program.calls.map(onCpu) },
+    });
     const running = shapesOnMeta(reference('llama-5/f16-odd').folder, decoderInputs(), { edit });
     return expectError(running, 'REX_ENGINE', /device/);
   });

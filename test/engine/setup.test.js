@@ -49,7 +49,9 @@ async function fakeWheel(official = wheelsForThisMachine('cpu')[0], extraFile = 
     writeFileSync(join(content, file), text);
   }
   const path = join(folder, fileName);
-  await startProgram(PYTHON, ['-m', 'zipfile', '-c', path, ...readdirSync(content)], { cwd: content }).exited;
+  await startProgram(PYTHON, ['-m', 'zipfile', '-c', path, ...readdirSync(content)], {
+    cwd: content,
+  }).exited;
   const server = await startServer(folder);
   const sha256 = createHash('sha256').update(readFileSync(path)).digest('hex');
   const url = `${server.url}/${encodeURIComponent(fileName)}`;
@@ -150,7 +152,10 @@ const cacheEntries = () => readdirSync(dirname(libtorchCacheFolder('cpu')));
         wheelsForThisMachine('cuda').find((wheel) => wheelFileName(wheel).startsWith(`${name}-`)),
       );
       const files = ['torch/lib/libtorch_cuda.so', 'nvidia/cu13/lib/libcudart.so.13'];
-      const wheels = [(await fakeWheel(torch, files[0])).wheel, (await fakeWheel(cudart, files[1])).wheel];
+      const wheels = [
+        (await fakeWheel(torch, files[0])).wheel,
+        (await fakeWheel(cudart, files[1])).wheel,
+      ];
       await install((await fakeWheel()).wheel);
       const events = [];
       const { root, cuda } = await installLibtorch('cuda', wheels, {
@@ -166,7 +171,8 @@ const cacheEntries = () => readdirSync(dirname(libtorchCacheFolder('cpu')));
 
     it('never takes an addon that was built for another version, and says how to build one', async () => {
       const newer = fakeTorch(scratchFolder(), 14);
-      if (existsSync(ADDONS)) cpSync(ADDONS, join(process.env.REX_HOME, 'addon'), { recursive: true });
+      if (existsSync(ADDONS))
+        {cpSync(ADDONS, join(process.env.REX_HOME, 'addon'), { recursive: true });}
       expect(findAddon({ version: '2.13.0' })).to.match(/rex.node$/);
       expect(findAddon({ version: '2.14.0' })).to.equal(undefined);
       const { code, stderr } = await rex(['demo'], { env: { REX_LIBTORCH: newer } });

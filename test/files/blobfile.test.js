@@ -1,5 +1,13 @@
 import { createHash, randomBytes } from 'node:crypto';
-import { cpSync, mkdirSync, readdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  cpSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
@@ -40,7 +48,12 @@ describe('blobfile', () => {
   it('reads text as people save it', async () => {
     const text = 'é 1\n\n🦖 2\n';
     const utf16 = Buffer.from(`\ufeff${text}`, 'utf16le');
-    for (const saved of [`\ufeff${text}`, text.replaceAll('\n', '\r\n'), utf16, Buffer.from(utf16).swap16()]) {
+    for (const saved of [
+      `\ufeff${text}`,
+      text.replaceAll('\n', '\r\n'),
+      utf16,
+      Buffer.from(utf16).swap16(),
+    ]) {
       await write('mem://text', saved);
       expect(await read('mem://text')).to.equal(text);
     }
@@ -50,14 +63,19 @@ describe('blobfile', () => {
 
   it('gives the same text in any pieces, with any buffer', () =>
     forAll(
-      [fc.string({ unit: fc.constantFrom(...'a\r\né🦖') }), fc.integer({ min: 1, max: 9 }), fc.integer({ min: 1, max: 5 })],
+      [
+        fc.string({ unit: fc.constantFrom(...'a\r\né🦖') }),
+        fc.integer({ min: 1, max: 9 }),
+        fc.integer({ min: 1, max: 5 }),
+      ],
       async (text, bufferSize, count) => {
         await write('mem://pieces', text);
         const file = await bf.BlobFile('mem://pieces', 'r', { bufferSize });
         const wanted = text.replace(/\r\n?/g, '\n');
         expect(await file.readlines()).to.deep.equal(wanted.match(/.*\n|.+/g) ?? []);
         await file.seek(0);
-        for (const piece of wanted.match(new RegExp(`.{1,${count}}`, 'gsu')) ?? []) expect(await file.read(count)).to.equal(piece);
+        for (const piece of wanted.match(new RegExp(`.{1,${count}}`, 'gsu')) ?? [])
+          {expect(await file.read(count)).to.equal(piece);}
         expect(await file.read(count)).to.equal('');
       },
     ));
@@ -68,7 +86,8 @@ describe('blobfile', () => {
     const server = await startServer(folder);
     const file = await bf.BlobFile(`${server.url}/f`, 'rb', { bufferSize: 1000 });
     await file.seek(-2000, 2);
-    for (const start of [-2000, -1990]) expect(await file.read(10)).to.deep.equal(LARGE.subarray(start, start + 10));
+    for (const start of [-2000, -1990])
+      {expect(await file.read(10)).to.deep.equal(LARGE.subarray(start, start + 10));}
     expect(server.bytesSent).to.equal(256 + 1000);
     writeFileSync(join(folder, 'f'), LARGE);
     await expectError(file.read(), 'ESTALE');
@@ -84,7 +103,10 @@ describe('blobfile', () => {
     await file.flush();
     expect([file.tell(), readFileSync(path, 'utf8')]).to.deep.equal([3, 'old']);
     await file.close();
-    expect([readFileSync(path, 'utf8'), statSync(path).mode & 0o777]).to.deep.equal(['abXdef', 0o600]);
+    expect([readFileSync(path, 'utf8'), statSync(path).mode & 0o777]).to.deep.equal([
+      'abXdef',
+      0o600,
+    ]);
     const streaming = await bf.BlobFile(path, 'wb', { streaming: true });
     await expectError(streaming.seek(0), 'ESPIPE');
     await streaming.abort();
@@ -100,7 +122,9 @@ describe('blobfile', () => {
       (file, controller) => (controller.abort(), file.close().catch(() => {})),
       (file) => expectError(file.write(7), 'EINVAL').then(() => file[Symbol.asyncDispose]()),
       async (file) => {
-        const failing = new Readable({ read: () => failing.destroy(new Error('The source failed.')) });
+        const failing = new Readable({
+          read: () => failing.destroy(new Error('The source failed.')),
+        });
         await pipeline(failing, file.stream()).catch(() => file.abort());
       },
     ];
@@ -122,7 +146,8 @@ describe('blobfile', () => {
       import { BlobFile } from 'rex-framework/blobfile';
       import 'rex-framework/cloudfiles';
       await (await BlobFile(${JSON.stringify(join(folder, 'f'))}, 'w', { streaming: true })).write('text');
-      console.log(process.report.getReport().sharedObjects.filter((name) => /torch|rex/.test(name.replace(/.*\\//, ''))));`).exited;
+      console.log(process.report.getReport().sharedObjects.filter((name) => /torch|rex/.test(name.replace(/.*\\//, ''))));`)
+      .exited;
     expect(stderr).to.match(/was never closed, so it was not written/);
     expect([stdout, readdirSync(folder)]).to.deep.equal(['[]\n', []]);
   });
@@ -165,13 +190,21 @@ describe('blobfile', () => {
 
   it('globs with no more listing than it must, and copies inside the service', async () => {
     const { location, put, internet } = await startMoto();
-    for (const key of ['runs/a1/logs/x.txt', 'runs/a1/big/y', 'runs/a2/big/y', 'runs/b/logs/x.txt']) await put(key, 'text');
-    const asked = () => internet.requests.splice(0).map(({ method, url, headers }) => ({ method, query: url.searchParams, headers }));
+    for (const key of ['runs/a1/logs/x.txt', 'runs/a1/big/y', 'runs/a2/big/y', 'runs/b/logs/x.txt'])
+      {await put(key, 'text');}
+    const asked = () =>
+      internet.requests
+        .splice(0)
+        .map(({ method, url, headers }) => ({ method, query: url.searchParams, headers }));
     asked();
-    expect(await collect(bf.glob(`${location}/runs/a*/logs/x*`))).to.deep.equal([`${location}/runs/a1/logs/x.txt`]);
-    expect(asked().map(({ query }) => `${query.get('prefix')} ${query.get('delimiter')}`.replace(/.*?\//, ''))).to.deep.equal(
-      ['runs/a /', 'runs/a1/logs/x /', 'runs/a2/logs/x /'],
-    );
+    expect(await collect(bf.glob(`${location}/runs/a*/logs/x*`))).to.deep.equal([
+      `${location}/runs/a1/logs/x.txt`,
+    ]);
+    expect(
+      asked().map(({ query }) =>
+        `${query.get('prefix')} ${query.get('delimiter')}`.replace(/.*?\//, ''),
+      ),
+    ).to.deep.equal(['runs/a /', 'runs/a1/logs/x /', 'runs/a2/logs/x /']);
     await bf.copy(`${location}/runs/a1/big/y`, `${location}/y`);
     expect(asked().at(-1).headers).to.have.property('x-amz-copy-source');
   });
@@ -186,7 +219,9 @@ describe('blobfile', () => {
     mkdirSync(join(folder, 'tree'));
     writeFileSync(join(other, 'kept'), '');
     symlinkSync(other, join(folder, 'tree', 'link'));
-    expect(await collect(bf.walk(join(folder, 'tree')))).to.deep.equal([[join(folder, 'tree'), ['link'], []]]);
+    expect(await collect(bf.walk(join(folder, 'tree')))).to.deep.equal([
+      [join(folder, 'tree'), ['link'], []],
+    ]);
     await bf.rmtree(join(folder, 'tree'));
     expect([readdirSync(folder), readdirSync(other)]).to.deep.equal([[], ['kept']]);
   });
@@ -194,7 +229,10 @@ describe('blobfile', () => {
   it('logs each retry, keeps to its pool, and gives up as configured', async () => {
     const folder = scratchFolder();
     writeFileSync(join(folder, 'f'), 'text');
-    const server = await startServer(folder, () => new Promise((resolve) => setTimeout(resolve, 2)));
+    const server = await startServer(
+      folder,
+      () => new Promise((resolve) => setTimeout(resolve, 2)),
+    );
     const lines = [];
     bf.configure({ connectionPoolMaxSize: 2, retryLimit: 1 });
     bf.setLogCallback((line) => lines.push(line));
@@ -202,9 +240,22 @@ describe('blobfile', () => {
     expect(server.mostActive).to.be.at.most(2);
 
     server.intercept = () => ({ status: 503 });
-    const error = await expectError(bf.stat(`${server.url}/f?token=s3cret`), 'EIO', /gave up after attempt 2/);
-    expect(error).to.be.instanceOf(bf.RequestFailure).and.instanceOf(bf.Error).and.include({ status: 503, path: `${server.url}/f` });
-    expect(lines.join('\n')).to.match(/^[^\n]*503[^\n]*trying again[^\n]*$/).and.not.include('s3cret');
-    await expectError(() => bf.configure({ logCalback: () => {} }), 'EINVAL', /Did you mean "logCallback"/);
+    const error = await expectError(
+      bf.stat(`${server.url}/f?token=s3cret`),
+      'EIO',
+      /gave up after attempt 2/,
+    );
+    expect(error)
+      .to.be.instanceOf(bf.RequestFailure)
+      .and.instanceOf(bf.Error)
+      .and.include({ status: 503, path: `${server.url}/f` });
+    expect(lines.join('\n'))
+      .to.match(/^[^\n]*503[^\n]*trying again[^\n]*$/)
+      .and.not.include('s3cret');
+    await expectError(
+      () => bf.configure({ logCalback: () => {} }),
+      'EINVAL',
+      /Did you mean "logCallback"/,
+    );
   });
 });

@@ -6,7 +6,15 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 
 import { expect } from 'chai';
-import { addAlias, CloudFile, CloudFiles, dl, removeAlias, ResumableTransfer, transcode } from 'rex-framework/cloudfiles';
+import {
+  addAlias,
+  CloudFile,
+  CloudFiles,
+  dl,
+  removeAlias,
+  ResumableTransfer,
+  transcode,
+} from 'rex-framework/cloudfiles';
 
 import { Locks } from '#lib/files/cloudfiles/locks.js';
 import { forgetStores } from '#lib/files/places.js';
@@ -30,7 +38,11 @@ describe('CloudFiles', () => {
     it(`gives back what ${compress} took, and refuses it cut off or damaged`, async () => {
       const folder = scratchFolder();
       const [cf, path] = [new CloudFiles(folder), join(folder, `f.${suffix}`)];
-      for (const content of [Buffer.alloc(0), randomBytes(1000), Buffer.from('a text '.repeat(30_000))]) {
+      for (const content of [
+        Buffer.alloc(0),
+        randomBytes(1000),
+        Buffer.from('a text '.repeat(30_000)),
+      ]) {
         await cf.put('f', content, { compress, compressionLevel: 1 });
         expect((await cf.get('f')).equals(content)).to.equal(true);
       }
@@ -38,7 +50,13 @@ describe('CloudFiles', () => {
       expect(await cf.get('f', { raw: true })).to.deep.equal(stored);
       await expectError(cf.get({ path: 'f', end: 5 }), 'EINVAL', /range of it cannot be decoded/);
       await expectError(cf.put('f', '', { compress, compressionLevel: 99 }), 'EINVAL', /level/);
-      for (const damaged of [stored.subarray(0, -1), stored.subarray(0, -10), stored.subarray(0, 20), Buffer.from('plain text'), '']) {
+      for (const damaged of [
+        stored.subarray(0, -1),
+        stored.subarray(0, -10),
+        stored.subarray(0, 20),
+        Buffer.from('plain text'),
+        '',
+      ]) {
         writeFileSync(path, damaged);
         await expectError(cf.get('f'), 'EBADMSG', /cannot be decoded/);
       }
@@ -76,18 +94,27 @@ describe('CloudFiles', () => {
     function* files() {
       for (taken = 0; ;) yield [`f${taken++}`, 'text'];
     }
-    await expectError(cf.puts(files(), { progress, signal: controller.signal }), undefined, /Enough/);
+    await expectError(
+      cf.puts(files(), { progress, signal: controller.signal }),
+      undefined,
+      /Enough/,
+    );
     expect(taken).to.be.at.most(50 + 9);
   });
 
   it('reports each failure in its place if asked to, and sends a web login', async () => {
     const folder = scratchFolder();
     writeFileSync(join(folder, 'open'), 'text');
-    const server = await startServer(folder, ({ path }) => (path === '/shut' ? { status: 401 } : undefined));
+    const server = await startServer(folder, ({ path }) =>
+      path === '/shut' ? { status: 401 } : undefined,
+    );
     const cf = new CloudFiles(server.url, { secrets: { user: 'me', password: 'p@ss/word' } });
     await expectError(cf.get(['open', 'shut']), 'EACCES');
     const results = await cf.get(['shut', 'open'], { raiseErrors: false });
-    expect(results.map(({ error, content }) => error?.code ?? String(content))).to.deep.equal(['EACCES', 'text']);
+    expect(results.map(({ error, content }) => error?.code ?? String(content))).to.deep.equal([
+      'EACCES',
+      'text',
+    ]);
     expect(server.requests.at(-1).headers.authorization).to.equal(`Basic ${btoa('me:p@ss/word')}`);
   });
 
@@ -99,7 +126,10 @@ describe('CloudFiles', () => {
     expect(files[0].content).to.deep.equal(raw[0].content);
     await other.puts(transcode(files, 'xz'));
     const results = await dl(['a', 'b'].map((path) => `${other.cloudpath}/${path}`));
-    expect(results.map(({ content, compress }) => `${content} ${compress}`)).to.deep.equal(['one xz', 'two xz']);
+    expect(results.map(({ content, compress }) => `${content} ${compress}`)).to.deep.equal([
+      'one xz',
+      'two xz',
+    ]);
   });
 
   it('has the same for one file', async () => {
@@ -108,9 +138,16 @@ describe('CloudFiles', () => {
     await file.transferTo(copy, { reencode: 'br' });
     expect(String(await file.get({ start: 11, end: 16 }))).to.equal('[1,2]');
     await file.delete();
-    expect([await file.exists(), await file.size(), existsSync(`${copy}.br`)]).to.deep.equal([false, null, true]);
+    expect([await file.exists(), await file.size(), existsSync(`${copy}.br`)]).to.deep.equal([
+      false,
+      null,
+      true,
+    ]);
     await file.transferFrom(copy);
-    expect([await file.getJson(), (await file.head())['Content-Encoding']]).to.deep.equal([{ numbers: [1, 2] }, 'br']);
+    expect([await file.getJson(), (await file.head())['Content-Encoding']]).to.deep.equal([
+      { numbers: [1, 2] },
+      'br',
+    ]);
   });
 
   it('takes secrets, an endpoint and aliases, on a server that checks signatures', async () => {
@@ -125,18 +162,39 @@ describe('CloudFiles', () => {
     removeAlias('mine');
     await expectError(get(), 'ENOTSUP', /cannot read mine:/);
     await expectError(() => addAlias('matrix', `s3://${url}`), 'EINVAL', /built in/);
-    await expectError(() => new CloudFiles('mem://a', { numThread: 1 }), 'EINVAL', /Did you mean "numThreads"/);
+    await expectError(
+      () => new CloudFiles('mem://a', { numThread: 1 }),
+      'EINVAL',
+      /Did you mean "numThreads"/,
+    );
   });
 
   it('passes on attributes, and transfers inside S3 with no recompression', async () => {
     const { location, internet, leftovers } = await startMoto();
-    const cf = new CloudFiles(`${location}/a`, { requestPayer: 'requester', compositeUploadThreshold: 6e6 });
-    await cf.put('f', 'text', { compress: 'zstd', storageClass: 'STANDARD_IA', contentType: 'text/csv', cacheControl: 'no-cache' });
-    expect(internet.requests.at(-1).headers).to.include({ 'x-amz-request-payer': 'requester', 'x-amz-storage-class': 'STANDARD_IA' });
+    const cf = new CloudFiles(`${location}/a`, {
+      requestPayer: 'requester',
+      compositeUploadThreshold: 6e6,
+    });
+    await cf.put('f', 'text', {
+      compress: 'zstd',
+      storageClass: 'STANDARD_IA',
+      contentType: 'text/csv',
+      cacheControl: 'no-cache',
+    });
+    expect(internet.requests.at(-1).headers).to.include({
+      'x-amz-request-payer': 'requester',
+      'x-amz-storage-class': 'STANDARD_IA',
+    });
     const before = internet.requests.length;
     await cf.transferTo(`${location}/b`, { reencode: 'zstd' });
-    expect(internet.requests.slice(before).map(({ method, body }) => method + body.length)).to.deep.equal(['GET0', 'HEAD0', 'PUT0']);
-    expect(await new CloudFile(`${location}/b/f`).head()).to.include({ 'Content-Encoding': 'zstd', 'Content-Type': 'text/csv', 'Cache-Control': 'no-cache' });
+    expect(
+      internet.requests.slice(before).map(({ method, body }) => method + body.length),
+    ).to.deep.equal(['GET0', 'HEAD0', 'PUT0']);
+    expect(await new CloudFile(`${location}/b/f`).head()).to.include({
+      'Content-Encoding': 'zstd',
+      'Content-Type': 'text/csv',
+      'Cache-Control': 'no-cache',
+    });
 
     await cf.put('large', Buffer.alloc(11e6));
     expect((await cf.head('large')).ETag).to.match(/-2"$/);
@@ -152,15 +210,24 @@ describe('CloudFiles', () => {
     const { location, internet } = await startGcs();
     const [path, bytes] = [join(scratchFolder(), 'f'), randomBytes(11e6)];
     writeFileSync(path, bytes);
-    const [cf, file] = [new CloudFiles(location, { compositeUploadThreshold: 1e6 }), await open(path)];
+    const [cf, file] = [
+      new CloudFiles(location, { compositeUploadThreshold: 1e6 }),
+      await open(path),
+    ];
     await cf.put('f', file).finally(() => file.close());
-    expect(internet.requests.filter(({ url }) => url.pathname.endsWith('/compose'))).to.have.length(1);
+    expect(internet.requests.filter(({ url }) => url.pathname.endsWith('/compose'))).to.have.length(
+      1,
+    );
     expect([await collect(cf), (await cf.get('f')).equals(bytes)]).to.deep.equal([['f'], true]);
   });
 
   it('tells a missing bucket from a missing file', async () => {
     setEnvironment(AWS_KEYS);
-    await expectError(new CloudFiles(`s3://${(await moto()).url}/no-such-bucket`).get('f'), 'ENOENT', /NoSuchBucket/);
+    await expectError(
+      new CloudFiles(`s3://${(await moto()).url}/no-such-bucket`).get('f'),
+      'ENOENT',
+      /NoSuchBucket/,
+    );
   });
 
   it('lets no key lead a download outside its folder', async () => {
@@ -175,7 +242,10 @@ describe('CloudFiles', () => {
       };
       await expectError(cf.transferTo(join(parent, 'inside')), 'EINVAL', /outside its folder/);
       internet.intercept = (request, answer) => answer(request);
-      await expectError(cf.transferTo(join(parent, 'inside'), { paths: [{ path: 'placeholder', destPath: key }] }), 'EINVAL');
+      await expectError(
+        cf.transferTo(join(parent, 'inside'), { paths: [{ path: 'placeholder', destPath: key }] }),
+        'EINVAL',
+      );
     }
     expect(readdirSync(parent)).to.deep.equal([]);
   });
@@ -186,11 +256,16 @@ describe('CloudFiles', () => {
     let waiting;
     await new Locks({ lockDir }, true).hold(join(folder, 'f'), undefined, async () => {
       waiting = cf.put('f', 'locked').then(() => events.push('locked'));
-      for (let n = 0; n < 10; n++) await new CloudFiles(folder, { lockDir, locking: false }).put('f', 'free');
+      for (let n = 0; n < 10; n++)
+        {await new CloudFiles(folder, { lockDir, locking: false }).put('f', 'free');}
       events.push('free');
     });
     await waiting;
-    expect([events, String(await cf.get('f')), cf.lockDir]).to.deep.equal([['free', 'locked'], 'locked', lockDir]);
+    expect([events, String(await cf.get('f')), cf.lockDir]).to.deep.equal([
+      ['free', 'locked'],
+      'locked',
+      lockDir,
+    ]);
     mkdirSync(join(lockDir, `${'0'.repeat(64)}.lock`));
     await cf.clearLocks();
     expect(readdirSync(lockDir)).to.deep.equal([]);
@@ -199,7 +274,11 @@ describe('CloudFiles', () => {
 
 describe('a resumable transfer', () => {
   it('finishes 10,000 files with two workers, of which one is killed again and again', async () => {
-    const [source, target, db] = [scratchFolder(), scratchFolder(), join(scratchFolder(), 'job.db')];
+    const [source, target, db] = [
+      scratchFolder(),
+      scratchFolder(),
+      join(scratchFolder(), 'job.db'),
+    ];
     const names = Array.from({ length: 10_000 }, (_, n) => `${n % 20}/${n}`);
     const contentOf = (name) => createHash('sha512').update(name).digest();
     for (let n = 0; n < 20; n++) mkdirSync(join(source, String(n)));
@@ -214,14 +293,19 @@ describe('a resumable transfer', () => {
     for (let kills = 0; kills < 5; kills++) {
       const [victim, before] = [startWorker(), copied()];
       if (kills > 0) steady.child.kill('SIGSTOP');
-      while (copied() < before + 150) await setTimeout(20).then(() => existsSync(`${db}-journal`) && steady.child.kill('SIGCONT'));
+      while (copied() < before + 150)
+        {await setTimeout(20).then(
+          () => existsSync(`${db}-journal`) && steady.child.kill('SIGCONT'),
+        );}
       victim.child.kill('SIGKILL');
       steady.child.kill('SIGCONT');
       expect((await victim.exited).signal).to.equal('SIGKILL');
     }
     const { code, stderr } = await steady.exited;
     expect([code, stderr, existsSync(db)]).to.deep.equal([0, '', false]);
-    expect(names.filter((name) => !readFileSync(join(target, name)).equals(contentOf(name)))).to.deep.equal([]);
+    expect(
+      names.filter((name) => !readFileSync(join(target, name)).equals(contentOf(name))),
+    ).to.deep.equal([]);
     expect(copied()).to.equal(10_020);
   });
 
@@ -229,7 +313,8 @@ describe('a resumable transfer', () => {
     const [source, target, db] = [inMemory(), inMemory(), join(scratchFolder(), 'job.db')];
     const transfer = new ResumableTransfer(db);
     await source.put('a', 'one');
-    const init = () => transfer.init(source.cloudpath, target.cloudpath, { paths: ['a', 'b'], reencode: 'br' });
+    const init = () =>
+      transfer.init(source.cloudpath, target.cloudpath, { paths: ['a', 'b'], reencode: 'br' });
     await init();
     await expectError(init(), 'EEXIST');
     await expectError(transfer.execute({ leaseMsec: 1e9 }), 'ENOENT', /\/b does not exist/);
@@ -238,19 +323,28 @@ describe('a resumable transfer', () => {
     await source.delete('a');
     await transfer.execute({ leaseMsec: 1e9 });
     await transfer.close();
-    expect((await target.get(['a', 'b'])).map(({ content, compress }) => `${content} ${compress}`)).to.deep.equal(['one br', 'two br']);
+    expect(
+      (await target.get(['a', 'b'])).map(({ content, compress }) => `${content} ${compress}`),
+    ).to.deep.equal(['one br', 'two br']);
     await expectError(transfer.execute(), 'ENOENT', /has finished/);
   });
 
   it('opens the frozen database, and refuses a newer one or none', async () => {
     const db = join(scratchFolder(), 'job.db');
     const frozen = () => cpSync(join(ROOT, 'test/fixtures/transfer-db-v1/job.db'), db);
-    await new CloudFiles('mem://frozen/from').puts([['done', '1'], ['left é', '2']]);
+    await new CloudFiles('mem://frozen/from').puts([
+      ['done', '1'],
+      ['left é', '2'],
+    ]);
     frozen();
     await new ResumableTransfer(db).execute();
     expect(await collect(new CloudFiles('mem://frozen/to'))).to.deep.equal(['left é']);
 
-    execFileSync(PYTHON, ['-c', 'import sqlite3, sys; sqlite3.connect(sys.argv[1]).execute("PRAGMA user_version = 2")', db]);
+    execFileSync(PYTHON, [
+      '-c',
+      'import sqlite3, sys; sqlite3.connect(sys.argv[1]).execute("PRAGMA user_version = 2")',
+      db,
+    ]);
     await expectError(new ResumableTransfer(db).execute(), 'EBADMSG', /newer Rex/);
     writeFileSync(db, 'not a database, though it has the name of one');
     await expectError(new ResumableTransfer(db).close(), 'EBADMSG');

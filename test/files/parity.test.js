@@ -28,7 +28,9 @@ async function expectSame(library, roots, operations, env) {
   ]);
   const differences = operations.flatMap((each, index) => {
     const [a, b] = [theirs[index], ours[index]].map((result) => JSON.stringify(result));
-    return isDeepStrictEqual(theirs[index], ours[index]) ? [] : [`${index} ${JSON.stringify(each)}: theirs ${a}, ours ${b}`];
+    return isDeepStrictEqual(theirs[index], ours[index])
+      ? []
+      : [`${index} ${JSON.stringify(each)}: theirs ${a}, ours ${b}`];
   });
   expect(differences.length, differences.slice(0, 8).join('\n')).to.equal(0);
   return ours;
@@ -40,16 +42,48 @@ describe("blobfile, beside Python's", () => {
   const FILE = joined(FOLDER, oneOf('/f.txt', '/f1.txt', '/.g'));
   const ANY = fc.oneof(FILE, FOLDER, joined(FOLDER, oneOf('/')), oneOf('nowhere'));
   const READ = fc.oneof(operation('read', oneOf(1, 5, 20, 200)), operation('readline'));
-  const SEEK = fc.oneof(operation('seek', oneOf(0, 3, 100)), operation('seek', oneOf(0), oneOf(2)), operation('tell'));
-  const WRITE = operation('write', FILE, oneOf('w', 'wb'), boolean(), fc.array(TEXT, { maxLength: 3 }));
+  const SEEK = fc.oneof(
+    operation('seek', oneOf(0, 3, 100)),
+    operation('seek', oneOf(0), oneOf(2)),
+    operation('tell'),
+  );
+  const WRITE = operation(
+    'write',
+    FILE,
+    oneOf('w', 'wb'),
+    boolean(),
+    fc.array(TEXT, { maxLength: 3 }),
+  );
   const SEQUENCE = fc.oneof(
     { weight: 5, arbitrary: WRITE },
-    operation('read', FILE, oneOf('r'), boolean(), fc.array(fc.oneof(READ, operation('read')), { minLength: 4 })),
-    operation('read', FILE, oneOf('rb'), boolean(), fc.array(fc.oneof(READ, SEEK), { minLength: 4 })),
+    operation(
+      'read',
+      FILE,
+      oneOf('r'),
+      boolean(),
+      fc.array(fc.oneof(READ, operation('read')), { minLength: 4 }),
+    ),
+    operation(
+      'read',
+      FILE,
+      oneOf('rb'),
+      boolean(),
+      fc.array(fc.oneof(READ, SEEK), { minLength: 4 }),
+    ),
     operation('write', FILE, oneOf('a', 'ab'), boolean(), fc.array(TEXT, { maxLength: 2 })),
-    operation('copy', FILE, FILE.map((path) => `${path}.copy`), boolean()),
-    operation('glob', oneOf('*', 'a*', '*/f*.txt', 'a/**', '**/f.txt', 'a*/', '*/b/*', 'a/**/*.txt', 'a', 'a/f?')),
-    ...['exists', 'isdir', 'listdir', 'basename', 'dirname', 'remove'].map((name) => operation(name, ANY)),
+    operation(
+      'copy',
+      FILE,
+      FILE.map((path) => `${path}.copy`),
+      boolean(),
+    ),
+    operation(
+      'glob',
+      oneOf('*', 'a*', '*/f*.txt', 'a/**', '**/f.txt', 'a*/', '*/b/*', 'a/**/*.txt', 'a', 'a/f?'),
+    ),
+    ...['exists', 'isdir', 'listdir', 'basename', 'dirname', 'remove'].map((name) =>
+      operation(name, ANY),
+    ),
     ...['rmdir', 'rmtree', 'makedirs'].map((name) => operation(name, FOLDER)),
     ...['size', 'md5'].map((name) => operation(name, FILE)),
     operation('walk', ANY, boolean()),
@@ -57,15 +91,38 @@ describe("blobfile, beside Python's", () => {
   );
   // Python's makes no folders when it appends to a local file, and Rex does.
   const twice = ['copy', 'a/f.txt', 'a/again', false];
-  const operations = [...fc.sample(SEQUENCE, { seed: 1, numRuns: 200 }), ['write', 'a/f.txt', 'w', true, []], twice, twice]
-    .flatMap((each) => (each[0] === 'write' && each[2].startsWith('a') ? [['makedirs', each[1].replace(/\/[^/]+$/, '')], each] : [each]));
+  const operations = [
+    ...fc.sample(SEQUENCE, { seed: 1, numRuns: 200 }),
+    ['write', 'a/f.txt', 'w', true, []],
+    twice,
+    twice,
+  ].flatMap((each) =>
+    each[0] === 'write' && each[2].startsWith('a')
+      ? [['makedirs', each[1].replace(/\/[^/]+$/, '')], each]
+      : [each],
+  );
 
   async function expectSameUnder(root, env) {
-    const results = await expectSame('blobfile', [`${root}/theirs/`, `${root}/ours/`], operations, env);
+    const results = await expectSame(
+      'blobfile',
+      [`${root}/theirs/`, `${root}/ours/`],
+      operations,
+      env,
+    );
     const errors = new Set(results.map((result) => result?.error));
-    expect([...errors]).to.include.members(['ENOENT', 'EEXIST', 'EISDIR', 'ENOTDIR', 'ENOTEMPTY', 'EINVAL']);
+    expect([...errors]).to.include.members([
+      'ENOENT',
+      'EEXIST',
+      'EISDIR',
+      'ENOTDIR',
+      'ENOTEMPTY',
+      'EINVAL',
+    ]);
     // And each sees the other's files and folders as it sees its own.
-    const look = [['walk', '', true], ...operations.filter(([name]) => ['read', 'md5'].includes(name)).slice(0, 25)];
+    const look = [
+      ['walk', '', true],
+      ...operations.filter(([name]) => ['read', 'md5'].includes(name)).slice(0, 25),
+    ];
     await expectSame('blobfile', [`${root}/ours/`, `${root}/theirs/`], look, env);
   }
 
@@ -100,12 +157,29 @@ describe("CloudFiles, beside Python's", () => {
   const FOLDER = oneOf('a/', 'a/b/', 'a1/', 'é x+/');
   const PLAIN = joined(FOLDER, oneOf('f', 'f1'));
   const PACKED = tuple(FOLDER, oneOf(...COMPRESSIONS));
-  const FILE = fc.oneof(PLAIN, PACKED.map((parts) => parts.join('')));
+  const FILE = fc.oneof(
+    PLAIN,
+    PACKED.map((parts) => parts.join('')),
+  );
   const some = (paths) => fc.uniqueArray(paths, { minLength: 1, maxLength: 4 });
   const SEQUENCE = fc.oneof(
-    { weight: 2, arbitrary: operation('put', PLAIN, oneOf('x'.repeat(50), 'naïve 🦖'), oneOf(null)) },
-    { weight: 3, arbitrary: tuple(PACKED, TEXT).map(([parts, text]) => ['put', parts.join(''), text, parts[1]]) },
-    operation('puts', fc.array(tuple(PLAIN, oneOf('a longer text')), { minLength: 2, maxLength: 4 })),
+    {
+      weight: 2,
+      arbitrary: operation('put', PLAIN, oneOf('x'.repeat(50), 'naïve 🦖'), oneOf(null)),
+    },
+    {
+      weight: 3,
+      arbitrary: tuple(PACKED, TEXT).map(([parts, text]) => [
+        'put',
+        parts.join(''),
+        text,
+        parts[1],
+      ]),
+    },
+    operation(
+      'puts',
+      fc.array(tuple(PLAIN, oneOf('a longer text')), { minLength: 2, maxLength: 4 }),
+    ),
     operation('put', PLAIN, TEXT, oneOf('rar')),
     operation('putJson', joined(FOLDER, oneOf('j')), oneOf({ é: [1, 2.5, null] }, 'text', [])),
     operation('getJson', fc.oneof(joined(FOLDER, oneOf('j')), some(joined(FOLDER, oneOf('j'))))),
@@ -124,15 +198,27 @@ describe("CloudFiles, beside Python's", () => {
     ['transfer', 'every', 'other', COMPRESSIONS, 'zstd'],
     ['transfer', 'every', 'other', ['missing'], null],
     ['list', '', false],
-    ...['same', 'other'].flatMap((folder) => COMPRESSIONS.map((name) => ['get', `${folder}/${name}`])),
+    ...['same', 'other'].flatMap((folder) =>
+      COMPRESSIONS.map((name) => ['get', `${folder}/${name}`]),
+    ),
   ];
 
   async function expectSameUnder(root) {
-    const results = await expectSame('cloudfiles', [`${root}/theirs/`, `${root}/ours/`], operations);
+    const results = await expectSame(
+      'cloudfiles',
+      [`${root}/theirs/`, `${root}/ours/`],
+      operations,
+    );
     expect(results.map((result) => result?.error)).to.include.members(['ENOENT', 'EINVAL']);
     // Each reads what the other wrote, in every compression.
-    const texts = await expectSame('cloudfiles', [`${root}/ours/`, `${root}/theirs/`], named.map((path) => ['get', path]));
-    expect(new Set(texts)).to.deep.equal(new Set([Buffer.from('naïve 🦖 '.repeat(3000)).toString('hex')]));
+    const texts = await expectSame(
+      'cloudfiles',
+      [`${root}/ours/`, `${root}/theirs/`],
+      named.map((path) => ['get', path]),
+    );
+    expect(new Set(texts)).to.deep.equal(
+      new Set([Buffer.from('naïve 🦖 '.repeat(3000)).toString('hex')]),
+    );
   }
 
   it('on a disk, where either finishes the transfer that the other began', async () => {
@@ -142,9 +228,13 @@ describe("CloudFiles, beside Python's", () => {
     const source = `file://${folder}/ours/every/`;
     const [theirs, ours] = ['theirs.db', 'ours.db'].map((name) => join(folder, name));
     await new ResumableTransfer(ours).init(source, `${ours}.out`);
-    await runInPython('cloudfiles', source, [['xferExecute', ours], ['xferInit', theirs, `file://${theirs}.out`]]);
+    await runInPython('cloudfiles', source, [
+      ['xferExecute', ours],
+      ['xferInit', theirs, `file://${theirs}.out`],
+    ]);
     await new ResumableTransfer(theirs).execute();
-    for (const db of [ours, theirs]) expect(readdirSync(`${db}.out`)).to.deep.equal(readdirSync(join(folder, 'ours', 'every')));
+    for (const db of [ours, theirs])
+      {expect(readdirSync(`${db}.out`)).to.deep.equal(readdirSync(join(folder, 'ours', 'every')));}
   });
 
   it('on moto', async () => {

@@ -53,7 +53,18 @@ def blobfile_operations(root: str) -> Operations:
     def on_path(function: Callable[..., object]) -> Callable[..., object]:
         return lambda path, *rest: function(root + path, *rest)
 
-    plain = "exists isdir makedirs remove rmdir rmtree md5 basename dirname join".split()
+    plain = [
+        "exists",
+        "isdir",
+        "makedirs",
+        "remove",
+        "rmdir",
+        "rmtree",
+        "md5",
+        "basename",
+        "dirname",
+        "join",
+    ]
     return {name: on_path(getattr(bf, name)) for name in plain} | {
         "write": write,
         "read": read,
@@ -92,7 +103,7 @@ def cloudfiles_operations(root: str) -> Operations:
         CloudFiles(root + source).transfer_to(root + to, paths, reencode=reencode)
 
     def ignoring(function: Callable[..., object]) -> Callable[..., None]:
-        return lambda *args: function(*args) and None or None
+        return lambda *args: (function(*args) and None) or None
 
     return {
         "put": ignoring(

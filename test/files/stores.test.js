@@ -24,14 +24,24 @@ for (const store of STORES) {
       const file = await bf.BlobFile(at('a', 'é 1+1.txt'));
       expect(await file.readlines()).to.deep.equal(['one\n', 'two a/é 1+1.txt']);
       await file.close();
-      expect([await bf.exists(at('a/test1')), await bf.exists(at('a/tes'))]).to.deep.equal([true, false]);
+      expect([await bf.exists(at('a/test1')), await bf.exists(at('a/tes'))]).to.deep.equal([
+        true,
+        false,
+      ]);
       await expectError(bf.stat(at('a/tes')), 'ENOENT');
       const results = await cf.get(['a/test1', { path: 'a/test1', start: 4, end: 7 }, 'a/tes']);
-      expect(results.map(({ content }) => content?.toString())).to.deep.equal(['one\ntwo a/test1', 'two', undefined]);
+      expect(results.map(({ content }) => content?.toString())).to.deep.equal([
+        'one\ntwo a/test1',
+        'two',
+        undefined,
+      ]);
 
       if (store.can('list')) {
         expect(await sorted(bf.listdir(at('a')))).to.deep.equal(['test', 'test1', 'é 1+1.txt']);
-        expect((await sorted(bf.glob(at('*/t*')))).map(bf.basename)).to.deep.equal(['test', 'test1']);
+        expect((await sorted(bf.glob(at('*/t*')))).map(bf.basename)).to.deep.equal([
+          'test',
+          'test1',
+        ]);
         expect(await sorted(cf.list({ prefix: 'a/test' }))).to.deep.equal(['a/test/x', 'a/test1']);
       }
       if (!store.can('write')) return expectError(cf.put('new', 'text'), 'ENOTSUP');
@@ -39,7 +49,8 @@ for (const store of STORES) {
       await writer.write('!');
       await writer.close();
       expect(String(await cf.get('a/test1'))).to.equal('one\ntwo a/test1!');
-      if (!store.can('list')) return expectError(cf.put('new', 'text', { compress: 'br' }), 'ENOTSUP');
+      if (!store.can('list'))
+        {return expectError(cf.put('new', 'text', { compress: 'br' }), 'ENOTSUP');}
 
       await cf.put('b/packed', 'text', { compress: 'br' });
       await new CloudFiles(at('b')).transferTo(at('c'));

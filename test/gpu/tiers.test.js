@@ -63,7 +63,10 @@ describe("the GPU's tiers", () => {
 
   it("fetches less, by the server's count, for room in either place", async () => {
     const base = await shareFetchedPerToken({ device: 0.3, host: 0.3 });
-    for (const more of [{ device: 0.5, host: 0.3 }, { device: 0.3, host: 0.5 }]) {
+    for (const more of [
+      { device: 0.5, host: 0.3 },
+      { device: 0.3, host: 0.5 },
+    ]) {
       expect(await shareFetchedPerToken(more)).to.be.below(base - 0.05);
     }
     expect(await shareFetchedPerToken({ device: 3, host: 0.2 })).to.be.below(0.001);
@@ -79,8 +82,11 @@ describe("the GPU's tiers", () => {
       const server = await startServer(expected.folder);
       const runtime = await loadSplit(server.url, { device: 3, host: 0.2 });
       const [controller, start] = [new AbortController(), server.requests.length];
-      server.intercept = () => (server.requests.length > start + requests ? controller.abort() : undefined);
-      const stopped = await runtime.generate(expected.prompt, { signal: controller.signal }).catch((error) => error);
+      server.intercept = () =>
+        server.requests.length > start + requests ? controller.abort() : undefined;
+      const stopped = await runtime
+        .generate(expected.prompt, { signal: controller.signal })
+        .catch((error) => error);
       expect(stopped.name).to.equal('AbortError');
       await expectAsTransformers(runtime, expected);
     }
@@ -91,12 +97,14 @@ describe("the GPU's tiers", () => {
     const cache = { maxLocalFractionOfModel: 0.9 };
     const runtime = await load(folder, { draft: 'self', cache });
     const generate = () => runtime.generate(prompt, { maxTokens: greedy.length });
-    for (const { ids } of await Promise.all([generate(), generate()])) expect(ids).to.deep.equal(greedy);
+    for (const { ids } of await Promise.all([generate(), generate()]))
+      {expect(ids).to.deep.equal(greedy);}
   });
 
   it('names the least that the device needs, which then works', async () => {
     const expected = reference(DENSE);
-    const loadWith = (maxDeviceCacheBytes) => load(expected.folder, { cache: { maxDeviceCacheBytes } });
+    const loadWith = (maxDeviceCacheBytes) =>
+      load(expected.folder, { cache: { maxDeviceCacheBytes } });
     const { message } = await expectError(loadWith(1), 'REX_BUDGET_TOO_SMALL', /--device-budget/);
     await expectAsTransformers(await loadWith(Number(/to (\d+)/.exec(message)[1])), expected);
   });

@@ -74,7 +74,9 @@ describe('torch.export archives, against PyTorch at another batch size', () => {
 
     const namesOf = async (name) => {
       const { folder, inputs } = reference(`exports/${name}`);
-      return Object.keys((await (await load(join(folder, 'model.pt2'), CAPPED)).run(inputs)).outputs);
+      return Object.keys(
+        (await (await load(join(folder, 'model.pt2'), CAPPED)).run(inputs)).outputs,
+      );
     };
     expect(await namesOf('vit')).to.deep.equal(['logits']);
     expect(await namesOf('lstm')).to.deep.equal(['output_0', 'output_1.0', 'output_1.1']);

@@ -15,7 +15,9 @@ const { folder, runs } = reference('checkpoints');
 const MLP = { arch: 'mlp', activation: 'tanh' };
 
 async function expectRun(name, location, options) {
-  const { outputs } = await (await load(location, { ...CAPPED, ...options })).run({ x: runs[name].input });
+  const { outputs } = await (
+    await load(location, { ...CAPPED, ...options })
+  ).run({ x: runs[name].input });
   expectClose(outputs.output.data, runs[name].output);
 }
 

@@ -24,7 +24,6 @@ ENVIRONMENT = {
     "TRANSFORMERS_VERBOSITY": "error",
     "TQDM_DISABLE": "1",
     "PYTHONWARNINGS": "ignore",
-    "PYTHONDONTWRITEBYTECODE": "1",
     "KERAS_BACKEND": "jax",
     "JAX_PLATFORMS": "cpu",
     # The scripts run side by side, one to a core.

@@ -144,16 +144,24 @@ describe('the limit on KV caches', () => {
     const { folder, prompt, greedy } = reference('llama-5/bf16-tied');
     const generate = (runtime, options) => runtime.generate(prompt, { maxTokens: 4, ...options });
     const { kvCacheBytes } = (await generate(await load(folder))).metrics;
-    const runtime = await load(folder, { scheduler: { maxKvCacheBytes: Math.round(2.5 * kvCacheBytes) } });
+    const runtime = await load(folder, {
+      scheduler: { maxKvCacheBytes: Math.round(2.5 * kvCacheBytes) },
+    });
     const [controller, order] = [new AbortController(), []];
     const calls = [0, 1, 2, 3, 4].map((n) =>
-      generate(runtime, n === 2 ? { signal: controller.signal } : { onProgress: () => controller.abort() }).then(
+      generate(
+        runtime,
+        n === 2 ? { signal: controller.signal } : { onProgress: () => controller.abort() },
+      ).then(
         ({ ids }) => order.push([n, ids]),
         ({ name }) => order.push([n, name]),
       ),
     );
     await Promise.all(calls);
-    expect(order).to.deep.equal([[2, 'AbortError'], ...[0, 1, 3, 4].map((n) => [n, greedy.slice(0, 4)])]);
+    expect(order).to.deep.equal([
+      [2, 'AbortError'],
+      ...[0, 1, 3, 4].map((n) => [n, greedy.slice(0, 4)]),
+    ]);
     expect(runtime.loaded.streamer.counters.passes).to.be.within(8, 10);
   });
 });

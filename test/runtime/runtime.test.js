@@ -170,6 +170,10 @@ describe('Runtime', () => {
       'REX_INVALID_ARGUMENT',
       /embed/,
     );
-    await expectError(load(folder, { device: 'cuda' }), 'REX_UNSUPPORTED', /Cannot compute on cuda/);
+    await expectError(
+      load(folder, { device: 'cuda' }),
+      'REX_UNSUPPORTED',
+      /Cannot compute on cuda/,
+    );
   });
 });

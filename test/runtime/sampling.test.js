@@ -26,19 +26,27 @@ describe('sampling', () => {
   });
 
   it('never draws a token of no weight, at either end', async () => {
-    expect(await drawn([0, 1, 0, 3, 0], [0, 0.2499, 0.25, 1 - 2 ** -53])).to.deep.equal([1, 1, 3, 3]);
+    expect(await drawn([0, 1, 0, 3, 0], [0, 0.2499, 0.25, 1 - 2 ** -53])).to.deep.equal([
+      1, 1, 3, 3,
+    ]);
   });
 
   for (const temperature of [0, 1e-60, 1]) {
     const sampling = { temperature, topK: 2, topP: 0.9, minP: 0.1, repetitionPenalty: 1 };
 
     it(`gives an infinite logit all the weight, at temperature ${temperature}`, async () => {
-      expect(await probabilitiesOf([1, Infinity, -Infinity], [], sampling)).to.deep.equal([0, 1, 0]);
+      expect(await probabilitiesOf([1, Infinity, -Infinity], [], sampling)).to.deep.equal([
+        0, 1, 0,
+      ]);
     });
 
     it(`refuses logits that are not numbers, at temperature ${temperature}`, async () => {
       const ids = await drawn(await probabilitiesOf([1, NaN, 2], [], sampling), [0.5]);
-      await expectError(() => readoutOf(sampling).read([int64Tensor(ids)]), 'REX_ENGINE', /not numbers/);
+      await expectError(
+        () => readoutOf(sampling).read([int64Tensor(ids)]),
+        'REX_ENGINE',
+        /not numbers/,
+      );
     });
   }
 });

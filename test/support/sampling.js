@@ -34,7 +34,11 @@ const rowsOf = (row, count) => ({
 export async function probabilitiesOf(logits, history, sampling) {
   const { temperature, topK, topP, minP, repetitionPenalty } = sampling;
   const settings = [temperature, topK, topP, minP, repetitionPenalty];
-  const weights = await runOperator('rex::weigh', [rowsOf(logits, 1), int64Tensor(history), ...settings]);
+  const weights = await runOperator('rex::weigh', [
+    rowsOf(logits, 1),
+    int64Tensor(history),
+    ...settings,
+  ]);
   const total = weights.reduce((sum, weight) => sum + weight);
   return weights.map((weight) => weight / total);
 }

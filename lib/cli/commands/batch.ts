@@ -6,7 +6,13 @@ import type { Command } from 'commander';
 import type { Answerer, JobOptions } from '../../batch/job.js';
 import { Logger } from '../../core/logger.js';
 import type { Runtime } from '../../runtime/runtime.js';
-import { type GenerationFlags, type ModelFlags, numberIn, withGeneration, withSettings } from '../flags.js';
+import {
+  type GenerationFlags,
+  type ModelFlags,
+  numberIn,
+  withGeneration,
+  withSettings,
+} from '../flags.js';
 import { printJson } from '../terminal.js';
 
 interface QueueFlags extends ModelFlags {
@@ -23,7 +29,10 @@ interface BatchFlags extends QueueFlags, GenerationFlags {
 /** A worker, or a later run, may be in another folder. */
 const lasting = (model: string): string => (model.includes('://') ? model : resolve(model));
 
-async function answerHere({ model, defaults, signal }: JobOptions, flags: BatchFlags): Promise<Answerer & AsyncDisposable> {
+async function answerHere(
+  { model, defaults, signal }: JobOptions,
+  flags: BatchFlags,
+): Promise<Answerer & AsyncDisposable> {
   const { WorkerModel } = await import('../../batch/worker-model.js');
   const { Session } = await import('../session.js');
   const { runtime } = await Session.open(model, flags, { signal, unit: 'pass' });
@@ -31,7 +40,8 @@ async function answerHere({ model, defaults, signal }: JobOptions, flags: BatchF
   return {
     // The next block fills the passes that the last lines of one would have to themselves.
     blocksAtOnce: 2,
-    answer: async ({ lines }, _name, save) => save(await worker.answer({ model, defaults, lines }, signal)),
+    answer: async ({ lines }, _name, save) =>
+      save(await worker.answer({ model, defaults, lines }, signal)),
     [Symbol.asyncDispose]: () => runtime.close(),
   };
 }
@@ -44,23 +54,44 @@ async function batch(model: string, flags: BatchFlags, signal: AbortSignal): Pro
   const settings = await settingsFrom(flags);
   // The model's token and its limit on fetching are not for these files.
   const forFiles = { authToken: undefined, maxFetchBytes: undefined, anonymous: false };
-  const storage = createStorageContext({ ...settings, storage: { ...settings.storage, ...forFiles } });
+  const storage = createStorageContext({
+    ...settings,
+    storage: { ...settings.storage, ...forFiles },
+  });
   const { input, output, batchSize, queue, queueName } = flags;
   const { logFormat, logLevel } = settings.observability;
   const showsProgress = logFormat === 'console' && ['debug', 'info'].includes(logLevel);
-  const options = { model: lasting(model), defaults: defaultsFrom(flags), input, output, batchSize, showsProgress, storage, signal };
+  const options = {
+    model: lasting(model),
+    defaults: defaultsFrom(flags),
+    input,
+    output,
+    batchSize,
+    showsProgress,
+    storage,
+    signal,
+  };
 
   await using job = await Job.open(options);
   await using answerer =
     queue === undefined
       ? await answerHere(options, flags)
-      : await (await import('../../batch/queue.js')).answerByQueue({ queue, queueName, logger: storage.logger, signal });
+      : await (
+          await import('../../batch/queue.js')
+        ).answerByQueue({ queue, queueName, logger: storage.logger, signal });
   const summary = await job.run(answerer);
   if (flags.json) printJson(summary);
-  else storage.logger.info(`Wrote ${summary.lines} lines: ${summary.errors} with an error, ${summary.resumed} from an earlier run.`);
+  else
+    {storage.logger.info(
+      `Wrote ${summary.lines} lines: ${summary.errors} with an error, ${summary.resumed} from an earlier run.`,
+    );}
 }
 
-async function work(model: string | undefined, flags: QueueFlags & { queue: string; leaseSeconds: number }, signal: AbortSignal): Promise<void> {
+async function work(
+  model: string | undefined,
+  flags: QueueFlags & { queue: string; leaseSeconds: number },
+  signal: AbortSignal,
+): Promise<void> {
   const { startWorker } = await import('../../batch/queue.js');
   const { WorkerModel } = await import('../../batch/worker-model.js');
   const { Session } = await import('../session.js');
@@ -68,7 +99,8 @@ async function work(model: string | undefined, flags: QueueFlags & { queue: stri
   const logger = new Logger((await settingsFrom(flags)).observability);
   // The present block is finished whatever happens; a second signal ends the process.
   const never = new AbortController().signal;
-  const load = async (location: string): Promise<Runtime> => (await Session.open(location, flags, { signal: never, unit: 'pass' })).runtime;
+  const load = async (location: string): Promise<Runtime> =>
+    (await Session.open(location, flags, { signal: never, unit: 'pass' })).runtime;
   await using models = new WorkerModel(load, model === undefined ? undefined : lasting(model));
   await using _worker = await startWorker({ ...flags, logger, signal }, async (block) => {
     logger.info(`Answering ${block.lines.length} lines from line ${block.lines[0]?.number ?? 0}.`);
@@ -78,19 +110,32 @@ async function work(model: string | undefined, flags: QueueFlags & { queue: stri
   if (!signal.aborted) await once(signal, 'abort');
 }
 
-const QUEUE_NAME = ['--queue-name <name>', 'for several pools of workers on one Redis', 'rex'] as const;
+const QUEUE_NAME = [
+  '--queue-name <name>',
+  'for several pools of workers on one Redis',
+  'rex',
+] as const;
 
 export function addBatch(program: Command, signal: AbortSignal): void {
   const command = program
     .command('batch')
     .description('answer a file of requests, resuming if it was stopped')
     .argument('<model>', 'path or URL of the model')
-    .requiredOption('--input <file>', 'JSON lines, in any store: {"prompt": …}, or OpenAI\'s batch format')
+    .requiredOption(
+      '--input <file>',
+      'JSON lines, in any store: {"prompt": …}, or OpenAI\'s batch format',
+    )
     .requiredOption('--output <file>', 'gets a line for each, in order')
-    .option('--batch-size <lines>', 'how many share passes and are saved together (default: 64, or 1024 to embed)', numberIn(1, 65_536, true))
+    .option(
+      '--batch-size <lines>',
+      'how many share passes and are saved together (default: 64, or 1024 to embed)',
+      numberIn(1, 65_536, true),
+    )
     .option('--queue <url>', 'have `rex worker`s do the work, through this Redis')
     .option(...QUEUE_NAME);
-  withSettings(withGeneration(command)).action((model: string, flags: BatchFlags) => batch(model, flags, signal));
+  withSettings(withGeneration(command)).action((model: string, flags: BatchFlags) =>
+    batch(model, flags, signal),
+  );
 }
 
 export function addWorker(program: Command, signal: AbortSignal): void {
@@ -100,6 +145,13 @@ export function addWorker(program: Command, signal: AbortSignal): void {
     .argument('[model]', 'run this model only (default: whichever a job names)')
     .requiredOption('--queue <url>', 'such as redis://host:6379')
     .option(...QUEUE_NAME)
-    .option('--lease-seconds <seconds>', "how long a silent worker's block stays its own", numberIn(0.1, 86_400), 30);
-  withSettings(command).action((model: string | undefined, flags: Parameters<typeof work>[1]) => work(model, flags, signal));
+    .option(
+      '--lease-seconds <seconds>',
+      "how long a silent worker's block stays its own",
+      numberIn(0.1, 86_400),
+      30,
+    );
+  withSettings(command).action((model: string | undefined, flags: Parameters<typeof work>[1]) =>
+    work(model, flags, signal),
+  );
 }

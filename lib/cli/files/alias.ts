@@ -3,8 +3,12 @@ import { BUILT_IN_ALIASES, saveAlias, savedAliases } from '../../storage/aliases
 import { printLines } from '../terminal.js';
 
 export async function ls(): Promise<void> {
-  const lineOf = ([name, host]: [string, string]): string => `${`${name}://`.padEnd(15)} -> ${host}`;
-  printLines([...[...BUILT_IN_ALIASES].map((alias) => `${lineOf(alias)} (official)`), ...[...(await savedAliases())].map(lineOf)]);
+  const lineOf = ([name, host]: [string, string]): string =>
+    `${`${name}://`.padEnd(15)} -> ${host}`;
+  printLines([
+    ...[...BUILT_IN_ALIASES].map((alias) => `${lineOf(alias)} (official)`),
+    ...[...(await savedAliases())].map(lineOf),
+  ]);
 }
 
 export async function add(name: string, host: string): Promise<void> {

@@ -11,7 +11,15 @@ import { FileError, invalid } from '../../files/errors.js';
 import { isLocal, localPath, splitPath } from '../../files/paths.js';
 import { splitKey, withoutSecrets } from '../../storage/keys.js';
 import { cat } from './look.js';
-import { type FilesFlags, isFolder, namesIn, optionsOf, pathsFrom, reencodingOf, select } from './selection.js';
+import {
+  type FilesFlags,
+  isFolder,
+  namesIn,
+  optionsOf,
+  pathsFrom,
+  reencodingOf,
+  select,
+} from './selection.js';
 
 interface ChangeFlags extends FilesFlags {
   readonly recursive?: boolean;
@@ -24,23 +32,41 @@ interface CopyFlags extends ChangeFlags {
 }
 
 function needsRecursion(path: string): FileError {
-  return new FileError('EISDIR', `${withoutSecrets(path)} is a folder. Add -r for all that is in it.`);
+  return new FileError(
+    'EISDIR',
+    `${withoutSecrets(path)} is a folder. Add -r for all that is in it.`,
+  );
 }
 
-function copyInto(source: CloudFiles, folder: string, paths: TransferOptions['paths'], flags: CopyFlags): Promise<number> {
+function copyInto(
+  source: CloudFiles,
+  folder: string,
+  paths: TransferOptions['paths'],
+  flags: CopyFlags,
+): Promise<number> {
   const { compression, partBytes, blockSize, signal } = flags;
   const target = new CloudFiles(folder, { compositeUploadThreshold: partBytes });
-  return source.transferTo(target, { paths, reencode: reencodingOf(compression), blockSize, signal });
+  return source.transferTo(target, {
+    paths,
+    reencode: reencodingOf(compression),
+    blockSize,
+    signal,
+  });
 }
 
 /** They keep their places under the folder that they all share, as `find` would print them. */
-async function copyListed(paths: readonly string[], destination: string, flags: CopyFlags): Promise<void> {
+async function copyListed(
+  paths: readonly string[],
+  destination: string,
+  flags: CopyFlags,
+): Promise<void> {
   const { root, query } = splitPath(paths[0] ?? '.');
   const keys: string[] = [];
   let shared: string | undefined;
   for (const path of paths) {
     const split = splitPath(path);
-    if (split.root !== root) throw invalid('The paths on standard input must all be in one bucket or on one disk.');
+    if (split.root !== root)
+      {throw invalid('The paths on standard input must all be in one bucket or on one disk.');}
     const isFile = !isLocal(path) || !(await isFolder(path, flags));
     const own = isFile ? splitKey(split.key)[0] : split.key.replace(/\/?$/, '/');
     shared ??= own;
@@ -48,10 +74,20 @@ async function copyListed(paths: readonly string[], destination: string, flags: 
     if (isFile) keys.push(split.key);
   }
   const source = new CloudFiles(root + (shared ?? '') + query, optionsOf(flags));
-  await copyInto(source, destination, keys.map((key) => key.slice(shared?.length)), flags);
+  await copyInto(
+    source,
+    destination,
+    keys.map((key) => key.slice(shared?.length)),
+    flags,
+  );
 }
 
-async function copyOne(path: string, destination: string, isInto: boolean, flags: CopyFlags): Promise<void> {
+async function copyOne(
+  path: string,
+  destination: string,
+  isInto: boolean,
+  flags: CopyFlags,
+): Promise<void> {
   const selection = await select(path, flags, flags.recursive);
   const { kind, files, prefix } = selection;
   if (kind === 'file') {
@@ -64,17 +100,25 @@ async function copyOne(path: string, destination: string, isInto: boolean, flags
   const { root, key } = splitPath(path);
   const name = (root + key).replace(/\/$/, '').replace(/.*\//s, '');
   const folder = kind === 'folder' && isInto ? join(destination, name) : destination;
-  const count = await copyInto(files, folder, kind === 'folder' ? undefined : namesIn(selection, flags.signal), flags);
-  if (count === 0) throw new FileError('ENOENT', `${withoutSecrets(path)} has no files. Check the path.`);
+  const count = await copyInto(
+    files,
+    folder,
+    kind === 'folder' ? undefined : namesIn(selection, flags.signal),
+    flags,
+  );
+  if (count === 0)
+    {throw new FileError('ENOENT', `${withoutSecrets(path)} has no files. Check the path.`);}
 }
 
 export async function cp(paths: readonly string[], flags: CopyFlags): Promise<void> {
   const [sources, destination] = [paths.slice(0, -1), paths.at(-1) ?? ''];
   if (sources.length === 0) throw invalid('Give a source and a destination.');
   if (destination === '-') return cat(sources, flags);
-  if (sources.join() === '-') return copyListed(await pathsFrom(sources, flags.signal), destination, flags);
+  if (sources.join() === '-')
+    {return copyListed(await pathsFrom(sources, flags.signal), destination, flags);}
   const isInto = await isFolder(destination, { ...flags, signRequest: true });
-  if (sources.length > 1 && !isInto) throw invalid('With several sources, the destination must be a folder. End it with a slash.');
+  if (sources.length > 1 && !isInto)
+    {throw invalid('With several sources, the destination must be a folder. End it with a slash.');}
   for (const source of sources) await copyOne(source, destination, isInto, flags);
 }
 

@@ -1,7 +1,15 @@
 // ls, cat, du and head.
 import { fileProblem, invalid } from '../../files/errors.js';
 import { isLocal, splitPath } from '../../files/paths.js';
-import { type FilesFlags, namesIn, pathsFrom, patternOf, print, printLine, select } from './selection.js';
+import {
+  type FilesFlags,
+  namesIn,
+  pathsFrom,
+  patternOf,
+  print,
+  printLine,
+  select,
+} from './selection.js';
 
 const MOST_PREFIXES = 100_000;
 
@@ -11,7 +19,9 @@ function expansionsOf(expression: string): string[] {
     (starts, part, index) => {
       const endings = index % 2 === 0 ? [part] : [...new Set(part)];
       if (starts.length * endings.length > MOST_PREFIXES) {
-        throw invalid(`The expression stands for over ${MOST_PREFIXES} prefixes. Use fewer brackets.`);
+        throw invalid(
+          `The expression stands for over ${MOST_PREFIXES} prefixes. Use fewer brackets.`,
+        );
       }
       return starts.flatMap((start) => endings.map((ending) => start + ending));
     },
@@ -19,14 +29,18 @@ function expansionsOf(expression: string): string[] {
   );
 }
 
-export async function ls(given: string, flags: FilesFlags & { shortpath?: boolean; flat?: boolean; expr?: boolean }): Promise<void> {
+export async function ls(
+  given: string,
+  flags: FilesFlags & { shortpath?: boolean; flat?: boolean; expr?: boolean },
+): Promise<void> {
   const { signal } = flags;
   for (const path of flags.expr ? expansionsOf(given) : [given]) {
     const selection = patternOf(path, flags);
     const { root, key } = splitPath(selection.files.cloudpath);
     const folder = flags.shortpath ? '' : (isLocal(path) ? 'file://' : '') + root + key;
     const flat = selection.flat || (flags.flat ?? false);
-    for await (const name of namesIn({ ...selection, flat }, signal)) await printLine(folder + name, signal);
+    for await (const name of namesIn({ ...selection, flat }, signal))
+      {await printLine(folder + name, signal);}
   }
 }
 
@@ -37,7 +51,10 @@ function parseRange(text: string | undefined): { start?: number; end?: number } 
   return { start: Number(start), ...(end && { end: Number(end) }) };
 }
 
-export async function cat(given: readonly string[], flags: FilesFlags & { range?: string }): Promise<void> {
+export async function cat(
+  given: readonly string[],
+  flags: FilesFlags & { range?: string },
+): Promise<void> {
   const { signal } = flags;
   const range = parseRange(flags.range);
   for (const path of await pathsFrom(given, signal)) {
@@ -53,7 +70,11 @@ export async function cat(given: readonly string[], flags: FilesFlags & { range?
         continue;
       }
       const { start: offset = 0, end = Infinity } = range;
-      const chunks = shelf.place.folder.readStream(stored.key, { offset, length: end - offset, signal });
+      const chunks = shelf.place.folder.readStream(stored.key, {
+        offset,
+        length: end - offset,
+        signal,
+      });
       for await (const chunk of chunks) await print(chunk, signal);
     }
   }
@@ -61,7 +82,9 @@ export async function cat(given: readonly string[], flags: FilesFlags & { range?
 
 function inUnits(bytes: number): string {
   const power = Math.min(6, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
-  return power === 0 ? `${bytes} Bytes` : `${(bytes / 1024 ** power).toFixed(2)} ${'KMGTPE'.charAt(power - 1)}iB`;
+  return power === 0
+    ? `${bytes} Bytes`
+    : `${(bytes / 1024 ** power).toFixed(2)} ${'KMGTPE'.charAt(power - 1)}iB`;
 }
 
 export async function du(
@@ -95,7 +118,10 @@ export async function head(given: readonly string[], flags: FilesFlags): Promise
   for (const path of await pathsFrom(given, signal)) {
     const selection = await select(path, flags);
     for await (const name of namesIn(selection, signal)) {
-      await printLine(JSON.stringify({ path: name, ...(await selection.files.head(name, { signal })) }), signal);
+      await printLine(
+        JSON.stringify({ path: name, ...(await selection.files.head(name, { signal })) }),
+        signal,
+      );
     }
   }
 }

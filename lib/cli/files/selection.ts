@@ -37,35 +37,56 @@ export function reencodingOf(compression: string): Compression | undefined {
 export async function isFolder(path: string, flags: FilesFlags): Promise<boolean> {
   if (endsInSlash(path) || splitPath(path).key === '') return true;
   if (isLocal(path)) return isdir(path);
-  const { folder, key } = (await new CloudFiles(path, optionsOf(flags)).connect(flags.signal)).place;
+  const { folder, key } = (await new CloudFiles(path, optionsOf(flags)).connect(flags.signal))
+    .place;
   return folder.isFolder(key, flags.signal);
 }
 
 export function patternOf(path: string, flags: FilesFlags): Selection {
   const [folder, name] = folderAndName(path);
   const files = new CloudFiles(folder, optionsOf(flags));
-  return { kind: 'pattern', files, prefix: name.replace(/\*\*?$/, ''), flat: /(^|[^*])\*$/.test(name) };
+  return {
+    kind: 'pattern',
+    files,
+    prefix: name.replace(/\*\*?$/, ''),
+    flat: /(^|[^*])\*$/.test(name),
+  };
 }
 
 /** In a bucket, one name can be both a file and a folder. It is the folder only if `prefersFolder`. */
-export async function select(path: string, flags: FilesFlags, prefersFolder = false): Promise<Selection> {
+export async function select(
+  path: string,
+  flags: FilesFlags,
+  prefersFolder = false,
+): Promise<Selection> {
   const pattern = patternOf(path, flags);
   if (path.endsWith('*')) return pattern;
   const { files, prefix } = pattern;
   const isFile = prefix !== '' && (await files.exists(prefix, { signal: flags.signal }));
   if ((prefersFolder || !isFile) && (await isFolder(path, flags))) {
-    return { kind: 'folder', files: new CloudFiles(path, optionsOf(flags)), prefix: '', flat: false };
+    return {
+      kind: 'folder',
+      files: new CloudFiles(path, optionsOf(flags)),
+      prefix: '',
+      flat: false,
+    };
   }
   if (isFile) return { ...pattern, kind: 'file' };
   throw fileProblem('ENOENT', (await files.connect(flags.signal)).describe(prefix));
 }
 
-export function namesIn({ kind, files, prefix, flat }: Selection, signal: AbortSignal): AsyncIterable<string> | string[] {
+export function namesIn(
+  { kind, files, prefix, flat }: Selection,
+  signal: AbortSignal,
+): AsyncIterable<string> | string[] {
   return kind === 'file' ? [prefix] : files.list({ prefix, flat, signal });
 }
 
 /** A lone `-` stands for the lines of standard input. */
-export async function pathsFrom(paths: readonly string[], signal: AbortSignal): Promise<readonly string[]> {
+export async function pathsFrom(
+  paths: readonly string[],
+  signal: AbortSignal,
+): Promise<readonly string[]> {
   if (paths.length !== 1 || paths[0] !== '-') return paths;
   return nonBlankLines(decodeText(await readLocalFile('-', signal), 'Standard input'));
 }

@@ -6,10 +6,16 @@ export function init(
   destination: string,
   { db, compression, signal }: FilesFlags & { db: string; compression: string },
 ): Promise<void> {
-  return new ResumableTransfer(db).init(source, destination, { reencode: reencodingOf(compression), signal });
+  return new ResumableTransfer(db).init(source, destination, {
+    reencode: reencodingOf(compression),
+    signal,
+  });
 }
 
-export async function execute(db: string, flags: FilesFlags & { leaseMsec: number; blockSize: number }): Promise<void> {
+export async function execute(
+  db: string,
+  flags: FilesFlags & { leaseMsec: number; blockSize: number },
+): Promise<void> {
   const transfer = new ResumableTransfer(db);
   await transfer.execute(flags);
   await transfer.close();

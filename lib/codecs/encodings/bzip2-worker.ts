@@ -15,7 +15,9 @@ const END_MARK = 0x177245385090n;
 /** The mark, a checksum of 32 bits, and up to seven bits that fill the last byte. */
 function hasEnd(bytes: Uint8Array): boolean {
   const tail = BigInt(`0x${Buffer.from(bytes.subarray(-11)).toString('hex')}`);
-  return [0n, 1n, 2n, 3n, 4n, 5n, 6n, 7n].some((fill) => BigInt.asUintN(48, tail >> (32n + fill)) === END_MARK);
+  return [0n, 1n, 2n, 3n, 4n, 5n, 6n, 7n].some(
+    (fill) => BigInt.asUintN(48, tail >> (32n + fill)) === END_MARK,
+  );
 }
 
 /** The compressor's own decoder would stop, in silence, after the first of several streams. */
@@ -49,5 +51,9 @@ parentPort?.on('message', (task: Bzip2Task) => {
   const { bytes } = task;
   // The bound is bzip2's own, for what does not compress.
   const bound = Math.ceil(1.01 * bytes.length) + 600;
-  parentPort?.postMessage('level' in task ? compressor.compress(bytes, task.level, bound) : decompress(bytes, task.mostBytes));
+  parentPort?.postMessage(
+    'level' in task
+      ? compressor.compress(bytes, task.level, bound)
+      : decompress(bytes, task.mostBytes),
+  );
 });

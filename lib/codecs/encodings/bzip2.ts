@@ -4,14 +4,18 @@ import { Worker } from 'node:worker_threads';
 
 import { Mutex } from '../../core/async.js';
 
-export type Bzip2Task = { readonly bytes: Uint8Array } & ({ level: number } | { mostBytes: number });
+export type Bzip2Task = { readonly bytes: Uint8Array } & (
+  { level: number } | { mostBytes: number }
+);
 
 const turns = new Mutex();
 let thread: Worker | undefined;
 
 export function inBzip2Thread(task: Bzip2Task): Promise<Uint8Array> {
   return turns.run(async () => {
-    const worker = (thread ??= new Worker(new URL('bzip2-worker.js', import.meta.url), { execArgv: [] }));
+    const worker = (thread ??= new Worker(new URL('bzip2-worker.js', import.meta.url), {
+      execArgv: [],
+    }));
     worker.ref();
     worker.postMessage(task);
     try {

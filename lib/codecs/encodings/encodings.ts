@@ -31,13 +31,14 @@ function through(transform: Transform, bytes: Uint8Array): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
     let size = 0;
-    transform.on('error', reject).on('end', () => resolve(Buffer.concat(chunks)));
+    transform.on('error', reject).on('end', () => { resolve(Buffer.concat(chunks)); });
     transform.on('data', (chunk: Buffer) => {
       if ((size += chunk.length) <= MOST_WHOLE_BYTES) chunks.push(chunk);
       else transform.destroy(new Error(`it holds over ${formatSize(MOST_WHOLE_BYTES)}`));
     });
     // In pieces, since a codec decodes all of one before it notices that it has been stopped.
-    for (let start = 0; start < bytes.length; start += 16_384) transform.write(bytes.subarray(start, start + 16_384));
+    for (let start = 0; start < bytes.length; start += 16_384)
+      {transform.write(bytes.subarray(start, start + 16_384));}
     transform.end();
   });
 }
@@ -51,18 +52,22 @@ const CODECS: Record<Encoding, FileCodec> = {
   br: {
     levels: [0, 5, 11],
     encode: (bytes, level) =>
-      promisify(zlib.brotliCompress)(bytes, { params: { [zlib.constants.BROTLI_PARAM_QUALITY]: level } }),
+      promisify(zlib.brotliCompress)(bytes, {
+        params: { [zlib.constants.BROTLI_PARAM_QUALITY]: level },
+      }),
     decode: (bytes) => promisify(zlib.brotliDecompress)(bytes, LIMIT),
   },
   zstd: {
     levels: [-7, 3, 22],
     // In one go, which states the size in the frame. Python's CloudFiles reads no other.
-    encode: (bytes, compressionLevel) => Promise.resolve(zstd().compress(bytes, { compressionLevel })),
+    encode: (bytes, compressionLevel) =>
+      Promise.resolve(zstd().compress(bytes, { compressionLevel })),
     decode: (bytes) => through(new (zstd().DecompressStream)(), bytes),
   },
   xz: {
     levels: [0, 6, 9],
-    encode: (bytes, preset) => through(lzma().createCompressor({ preset: preset as Lzma.Preset }), bytes),
+    encode: (bytes, preset) =>
+      through(lzma().createCompressor({ preset: preset as Lzma.Preset }), bytes),
     decode: (bytes) => through(lzma().createDecompressor(), bytes),
   },
   bz2: {
@@ -72,21 +77,37 @@ const CODECS: Record<Encoding, FileCodec> = {
   },
 };
 
-const OTHER_NAMES = new Map([['bzip2', 'bz2'], ['lzma', 'xz'], ['x-gzip', 'gzip']]);
+const OTHER_NAMES = new Map([
+  ['bzip2', 'bz2'],
+  ['lzma', 'xz'],
+  ['x-gzip', 'gzip'],
+]);
 
 export function encodingNamed(name: string): Encoding | undefined {
   const usual = OTHER_NAMES.get(name.toLowerCase()) ?? name.toLowerCase();
   return Object.hasOwn(CODECS, usual) ? (usual as Encoding) : undefined;
 }
 
-export async function encode(bytes: Uint8Array, encoding: Encoding, level?: number): Promise<Uint8Array> {
+export async function encode(
+  bytes: Uint8Array,
+  encoding: Encoding,
+  level?: number,
+): Promise<Uint8Array> {
   const [least, usual, most] = CODECS[encoding].levels;
   const chosen = level ?? usual;
-  if (Number.isInteger(chosen) && chosen >= least && chosen <= most) return CODECS[encoding].encode(bytes, chosen);
-  throw new RexError('REX_INVALID_ARGUMENT', `A level of ${encoding} is from ${least} to ${most}, not ${chosen}.`);
+  if (Number.isInteger(chosen) && chosen >= least && chosen <= most)
+    {return CODECS[encoding].encode(bytes, chosen);}
+  throw new RexError(
+    'REX_INVALID_ARGUMENT',
+    `A level of ${encoding} is from ${least} to ${most}, not ${chosen}.`,
+  );
 }
 
-export async function decode(bytes: Uint8Array, name: string, address: string): Promise<Uint8Array> {
+export async function decode(
+  bytes: Uint8Array,
+  name: string,
+  address: string,
+): Promise<Uint8Array> {
   const encoding = encodingNamed(name);
   if (!encoding) {
     const message = `${address} has the encoding ${name}, which Rex does not undo. Get it raw.`;

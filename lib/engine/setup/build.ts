@@ -41,7 +41,9 @@ function cacheFolderFor(stamp: string): string {
 
 function prebuildFolder(): string | undefined {
   try {
-    return dirname((require('node-gyp-build') as { path(root: string): string }).path(PACKAGE_ROOT));
+    return dirname(
+      (require('node-gyp-build') as { path(root: string): string }).path(PACKAGE_ROOT),
+    );
   } catch {
     return undefined;
   }
@@ -85,7 +87,10 @@ async function compile(
   const errors = lines.filter((line) => /error|ERR!/i.test(line) && line.length < 500);
   const advice = 'It needs CMake 3.18 and a C++20 compiler (Debian: apt install cmake g++ make).';
   const detail = (errors.length > 0 ? errors : lines).slice(0, 20).join('\n');
-  throw new RexError('REX_SETUP', `Building the addon for libtorch ${libtorch.version} failed. ${advice}\n${detail}`);
+  throw new RexError(
+    'REX_SETUP',
+    `Building the addon for libtorch ${libtorch.version} failed. ${advice}\n${detail}`,
+  );
 }
 
 /** Gives the path of rex.node. */

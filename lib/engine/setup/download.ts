@@ -72,7 +72,8 @@ const directly: Route = async (wheel, folder, { signal, onProgress, logger, stor
     traffic: new Traffic(),
     logger,
   };
-  await using source = (await openLocation(new URL('.', wheel.url).href, () => false, context)).folder;
+  await using source = (await openLocation(new URL('.', wheel.url).href, () => false, context))
+    .folder;
   const remote = await source.open(wheelFileName(wheel), signal);
   await using local = await open(join(folder, wheelFileName(wheel)), 'w');
   const buffer = new Uint8Array(PIECE_BYTES);
@@ -117,5 +118,8 @@ export async function downloadWheel(
     }
   }
   const advice = `Install PyTorch yourself, and name its torch/ folder in REX_LIBTORCH.`;
-  throw new RexError('REX_SETUP', [`Cannot download ${wheelFileName(wheel)}.`, ...failures, advice].join('\n'));
+  throw new RexError(
+    'REX_SETUP',
+    [`Cannot download ${wheelFileName(wheel)}.`, ...failures, advice].join('\n'),
+  );
 }

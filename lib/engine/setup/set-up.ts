@@ -36,7 +36,10 @@ export async function setUp(options: SetupOptions, build: Build = 'cpu'): Promis
 }
 
 /** The addon, set up on first use. */
-export async function useAddon(options: SetupOptions, device: Settings['device'] = 'auto'): Promise<LoadedAddon> {
+export async function useAddon(
+  options: SetupOptions,
+  device: Settings['device'] = 'auto',
+): Promise<LoadedAddon> {
   const addon = loadedAddon();
   if (addon) return addon;
   const { addonPath, libtorch } = await setUp(options);

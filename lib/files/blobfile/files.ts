@@ -31,7 +31,8 @@ export function exists(path: string, { signal }: CallOptions = {}): Promise<bool
   return guarded(async () => {
     if (isLocal(path)) return (await statIfThere(path)) !== undefined;
     const { folder, key } = await locate(path, signal);
-    const isFile = key !== '' && !endsInSlash(path) && (await unlessNotFound(folder.stat(key, signal)));
+    const isFile =
+      key !== '' && !endsInSlash(path) && (await unlessNotFound(folder.stat(key, signal)));
     return Boolean(isFile) || isdir(path, { signal });
   });
 }
@@ -60,7 +61,11 @@ export function remove(path: string, { signal }: CallOptions = {}): Promise<void
 }
 
 /** Inside the service, if both are in one that can. Missing local folders are made. */
-export function copy(source: string, destination: string, options: CopyOptions = {}): Promise<void> {
+export function copy(
+  source: string,
+  destination: string,
+  options: CopyOptions = {},
+): Promise<void> {
   const { overwrite = false, signal } = options;
   return guarded(async () => {
     const [from, to] = [await locateFile(source, signal), await locateFile(destination, signal)];

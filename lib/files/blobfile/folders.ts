@@ -19,7 +19,9 @@ type Level = [dirpath: string, dirnames: string[], filenames: string[]];
 
 const DELETES_AT_ONCE = 16;
 
-export async function statIfThere(path: string): Promise<Awaited<ReturnType<typeof fs.stat>> | undefined> {
+export async function statIfThere(
+  path: string,
+): Promise<Awaited<ReturnType<typeof fs.stat>> | undefined> {
   return fs.stat(localPath(path)).catch((error: unknown) => {
     if (['ENOENT', 'ENOTDIR', 'ELOOP'].includes(codeOf(error) ?? '')) return undefined;
     throw error;
@@ -51,7 +53,10 @@ async function* entriesOf(
   }
 }
 
-export async function* listdir(path: string, { signal }: CallOptions = {}): AsyncGenerator<string, void> {
+export async function* listdir(
+  path: string,
+  { signal }: CallOptions = {},
+): AsyncGenerator<string, void> {
   for await (const { name } of guardedEach(entriesOf(path, signal))) yield name;
 }
 
@@ -71,7 +76,9 @@ export function rmdir(path: string, { signal }: CallOptions = {}): Promise<void>
   return guarded(async () => {
     if (isLocal(path)) return fs.rmdir(localPath(path));
     const { folder, key, prefix } = await locate(path, signal);
-    if (key === '') throw invalid(`${folder.describe()} is the top of its store, and cannot be removed.`);
+    if (key === '') {
+      throw invalid(`${folder.describe()} is the top of its store, and cannot be removed.`);
+    }
     const first = await folder.list(prefix, { shallow: true, pageSize: 2, signal }).next();
     if (!first.done) throw fileProblem('ENOTEMPTY', folder.describe(prefix));
     await folder.removeFolder(key, signal);
@@ -99,7 +106,9 @@ export function rmtree(path: string, { signal }: CallOptions = {}): Promise<void
 async function* levelsOf(path: string, options: WalkOptions): AsyncGenerator<Level> {
   const { topdown = true, signal } = options;
   const level: Level = [path, [], []];
-  for await (const { name, isFolder } of entriesOf(path, signal)) level[isFolder ? 1 : 2].push(name);
+  for await (const { name, isFolder } of entriesOf(path, signal)) {
+    level[isFolder ? 1 : 2].push(name);
+  }
   if (topdown) yield level;
   for (const name of level[1]) {
     const inner = join(path, name);

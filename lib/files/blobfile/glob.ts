@@ -5,7 +5,14 @@ import { resolve, sep } from 'node:path';
 import type { Entry, Folder } from '../../storage/folder.js';
 import { unlessNotFound } from '../../storage/store.js';
 import { guardedEach, invalid } from '../errors.js';
-import { type CallOptions, endsInSlash, isLocal, localPath, splitPath, unescaped } from '../paths.js';
+import {
+  type CallOptions,
+  endsInSlash,
+  isLocal,
+  localPath,
+  splitPath,
+  unescaped,
+} from '../paths.js';
 import { locate } from './configure.js';
 import { exists } from './files.js';
 
@@ -24,7 +31,9 @@ function matchesStars(pattern: string, text: string): boolean {
     const next = new Set<number>();
     for (let position = 0; position <= text.length; position++) {
       if (!token.startsWith('*')) {
-        if (ends.has(position) && text.startsWith(token, position)) next.add(position + token.length);
+        if (ends.has(position) && text.startsWith(token, position)) {
+          next.add(position + token.length);
+        }
       } else if (
         ends.has(position) ||
         (next.has(position - 1) && (token !== '*' || text[position - 1] !== '/'))
@@ -52,7 +61,11 @@ async function* treeAt({ folder, signal }: Search, prefix: string): AsyncGenerat
   }
 }
 
-async function* matchesIn(search: Search, prefix: string, parts: readonly string[]): AsyncGenerator<Found> {
+async function* matchesIn(
+  search: Search,
+  prefix: string,
+  parts: readonly string[],
+): AsyncGenerator<Found> {
   const { folder, signal, isShell } = search;
   const [part = '', ...rest] = parts;
   const nameOf = ({ key }: Found): string => key.slice(prefix.length).replace(/\/$/, '');
@@ -60,8 +73,9 @@ async function* matchesIn(search: Search, prefix: string, parts: readonly string
 
   if (!part.includes('*')) {
     if (rest.length > 0) yield* matchesIn(search, `${start}/`, rest);
-    else if (await unlessNotFound(folder.stat(start, signal))) yield { key: start, isFolder: false };
-    else if (await folder.isFolder(start, signal)) yield { key: `${start}/`, isFolder: true };
+    else if (await unlessNotFound(folder.stat(start, signal))) {
+      yield { key: start, isFolder: false };
+    } else if (await folder.isFolder(start, signal)) yield { key: `${start}/`, isFolder: true };
   } else if (isShell && part === '**') {
     if (rest.length > 0) yield* matchesIn(search, prefix, rest);
     else if (await folder.isFolder(prefix.slice(0, -1))) yield { key: prefix, isFolder: true };
@@ -91,11 +105,17 @@ async function* expand(pattern: string, signal: AbortSignal | undefined): AsyncG
     throw invalid('A pattern may have * and ** below its bucket, and no ? or [ranges].');
   }
   if (!key.includes('*')) {
-    if (await exists(pattern, { signal })) yield isShell ? resolve(localPath(pattern)) : pattern.replace(/\/$/, '');
+    if (await exists(pattern, { signal })) {
+      yield isShell ? resolve(localPath(pattern)) : pattern.replace(/\/$/, '');
+    }
     return;
   }
   const { folder } = await locate(root + query, signal);
-  for await (const found of matchesIn({ folder, signal, isShell }, '', unescaped(key, pattern).replace(/\/$/, '').split('/'))) {
+  for await (const found of matchesIn(
+    { folder, signal, isShell },
+    '',
+    unescaped(key, pattern).replace(/\/$/, '').split('/'),
+  )) {
     const path = root + found.key.replace(/\/$/, '') + query;
     // The folder that the search starts in is no match.
     if (key.startsWith(found.key) && found.isFolder) continue;

@@ -10,7 +10,9 @@ function afterLastSlash(path: string): number {
 }
 
 export function basename(path: string): string {
-  return isLocal(path) ? path.slice(afterLastSlash(path)) : splitPath(path).key.replace(/.*\//s, '');
+  return isLocal(path)
+    ? path.slice(afterLastSlash(path))
+    : splitPath(path).key.replace(/.*\//s, '');
 }
 
 /** A bucket is its own. */
@@ -26,7 +28,9 @@ export function dirname(path: string): string {
 
 function joinTwo(path: string, part: string): string {
   if (part.includes('://')) {
-    throw invalid(`Only the first part of a path may be a URL, and ${withoutSecrets(part)} is not it.`);
+    throw invalid(
+      `Only the first part of a path may be a URL, and ${withoutSecrets(part)} is not it.`,
+    );
   }
   if (isLocal(path)) {
     if (isAbsolute(part) || path === '') return part;

@@ -8,7 +8,8 @@ import { positionAfterSeek, type Whence } from './cursor.js';
 import type { Source } from './sources.js';
 
 /** Text comes as strings, and bytes as buffers. At the end, either is empty. */
-export interface BlobReader<Data extends string | Buffer> extends AsyncDisposable, AsyncIterable<Data> {
+export interface BlobReader<Data extends string | Buffer>
+  extends AsyncDisposable, AsyncIterable<Data> {
   /** In bytes, as positions are. */
   readonly size: number;
   /** So many characters or bytes, or all that is left. */
@@ -66,7 +67,9 @@ abstract class Reader<Data extends string | Buffer> implements BlobReader<Data> 
   }
 
   seek(offset: number, whence: Whence = 0): Promise<number> {
-    return this.#inTurn(() => (this.position = positionAfterSeek(offset, whence, this.position, this.size)));
+    return this.#inTurn(
+      () => (this.position = positionAfterSeek(offset, whence, this.position, this.size)),
+    );
   }
 
   tell(): number {
@@ -74,7 +77,10 @@ abstract class Reader<Data extends string | Buffer> implements BlobReader<Data> 
   }
 
   stream(): Readable {
-    return Readable.from(this.#pieces(), { objectMode: false }).once('close', () => void this.close());
+    return Readable.from(this.#pieces(), { objectMode: false }).once(
+      'close',
+      () => void this.close(),
+    );
   }
 
   close(): Promise<void> {
@@ -128,7 +134,10 @@ export class ByteReader extends Reader<Buffer> {
   protected async next(count: number): Promise<Buffer> {
     if (count === 0) return Buffer.alloc(0);
     let left = count;
-    return this.take((piece) => ((left -= piece.length) <= 0 ? piece.length + left : undefined), count);
+    return this.take(
+      (piece) => ((left -= piece.length) <= 0 ? piece.length + left : undefined),
+      count,
+    );
   }
 
   protected nextLine(): Promise<Buffer> {
@@ -186,6 +195,7 @@ export async function asUtf8Source(source: Source, address: string): Promise<Sou
   }
   if (!/^(fffe|feff)/.test(start.toString('hex'))) return source;
   const text = Buffer.from(decodeText(await readStart(Infinity), address));
-  const read: Source['read'] = (offset, target) => Promise.resolve(void text.copy(target, 0, offset));
+  const read: Source['read'] = (offset, target) =>
+    Promise.resolve(void text.copy(target, 0, offset));
   return { size: text.length, read, close };
 }

@@ -42,7 +42,12 @@ export async function localSource(path: string): Promise<Source> {
     size: stats.size,
     async read(offset, target) {
       for (let done = 0; done < target.length;) {
-        const { bytesRead } = await file.read(target, done, Math.min(GiB, target.length - done), offset + done);
+        const { bytesRead } = await file.read(
+          target,
+          done,
+          Math.min(GiB, target.length - done),
+          offset + done,
+        );
         if (bytesRead === 0) throw fileProblem('ESTALE', path);
         done += bytesRead;
       }
@@ -54,10 +59,16 @@ export async function localSource(path: string): Promise<Source> {
 /** A folder of this process's own, that goes when it is disposed of. */
 export async function temporaryFile(): Promise<{ path: string; remove: () => Promise<void> }> {
   const folder = await mkdtemp(join(tmpdir(), 'rex-blobfile-'));
-  return { path: join(folder, 'content'), remove: () => rm(folder, { recursive: true, force: true }) };
+  return {
+    path: join(folder, 'content'),
+    remove: () => rm(folder, { recursive: true, force: true }),
+  };
 }
 
-export async function downloadedSource({ folder, key }: Place, signal?: AbortSignal): Promise<Source> {
+export async function downloadedSource(
+  { folder, key }: Place,
+  signal?: AbortSignal,
+): Promise<Source> {
   const { path, remove } = await temporaryFile();
   try {
     await writeFileAtomically(path, folder.readStream(key, { signal }));
@@ -77,7 +88,11 @@ function cacheNameOf(address: string, { checksum, version, size, modified }: Fil
     : `rex-v1-${createHash('sha256').update(identity).digest('hex')}`;
 }
 
-export async function cachedSource(place: Place, cacheDir: string, signal?: AbortSignal): Promise<Source> {
+export async function cachedSource(
+  place: Place,
+  cacheDir: string,
+  signal?: AbortSignal,
+): Promise<Source> {
   const { folder, key } = place;
   const stat = await folder.stat(key, signal);
   // Nothing could tell such a file's new content from its old.

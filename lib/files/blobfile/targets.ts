@@ -37,7 +37,10 @@ export function streamingTarget({ folder, key }: Place, signal: AbortSignal | un
     async write(bytes) {
       const { resolve, promise } = (taking = new Deferred());
       // A write that the pipe fails is one whose upload is about to.
-      if (!failure) pipe.write(bytes, (error) => error ?? resolve());
+      if (!failure)
+        pipe.write(bytes, (error) => {
+          if (!error) resolve();
+        });
       if (!failure) await promise;
       if (failure) throw failure.error;
     },
@@ -88,7 +91,10 @@ export function replacingTarget({ folder, key }: Place, signal?: AbortSignal): P
 }
 
 /** A store cannot add to a file, so the old content is downloaded and sent again. */
-export async function appendingTarget({ folder, key }: Place, signal?: AbortSignal): Promise<Target> {
+export async function appendingTarget(
+  { folder, key }: Place,
+  signal?: AbortSignal,
+): Promise<Target> {
   const old = await unlessNotFound(folder.stat(key, signal));
   const { contentType, contentEncoding, cacheControl } = old ?? {};
   const options = { contentType, contentEncoding, cacheControl, signal };
@@ -112,5 +118,10 @@ export async function locallyAppendingTarget(path: string, start: number): Promi
       throw error;
     }
   });
-  return { ...target, canSeek: false, start, write: (bytes, offset) => target.write(bytes, offset - start) };
+  return {
+    ...target,
+    canSeek: false,
+    start,
+    write: (bytes, offset) => target.write(bytes, offset - start),
+  };
 }

@@ -57,7 +57,8 @@ export class Writer implements BlobWriter {
 
   write(data: string | Uint8Array): Promise<number> {
     // A copy, since the caller may use its buffer again at once.
-    const bytes = typeof data === 'string' || data instanceof Uint8Array ? Buffer.from(data) : undefined;
+    const bytes =
+      typeof data === 'string' || data instanceof Uint8Array ? Buffer.from(data) : undefined;
     return this.#inTurn(async () => {
       try {
         if (!bytes) throw invalid('Only a string or a Uint8Array can be written.');
@@ -92,14 +93,23 @@ export class Writer implements BlobWriter {
 
   stream(): Writable {
     return new Writable({
-      write: callbackify(async (chunk: Buffer, _encoding: string) => void (await this.write(chunk))),
+      write: (chunk: Buffer, _encoding, done) => {
+        this.write(chunk).then(() => {
+          done();
+        }, done);
+      },
       final: callbackify(() => this.close()),
-      destroy: (error, done) => void this.abort().finally(() => done(error)),
+      destroy: (error, done) =>
+        void this.abort().finally(() => {
+          done(error);
+        }),
     });
   }
 
   close(): Promise<void> {
-    return (this.#ended ??= this.#inTurn(() => this.target.commit()).finally(() => this.#release()));
+    return (this.#ended ??= this.#inTurn(() => this.target.commit()).finally(() =>
+      this.#release(),
+    ));
   }
 
   async abort(): Promise<void> {

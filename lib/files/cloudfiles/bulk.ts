@@ -13,7 +13,11 @@ export interface Pace extends BulkOptions {
 }
 
 export function isMany<T>(value: T | Many<T>): value is Many<T> {
-  return typeof value === 'object' && value !== null && (Symbol.iterator in value || Symbol.asyncIterator in value);
+  return (
+    typeof value === 'object' &&
+    value !== null &&
+    (Symbol.iterator in value || Symbol.asyncIterator in value)
+  );
 }
 
 function concurrencyOf({ numThreads = 20, parallel = 1, blockSize = Infinity }: Pace): number {
@@ -30,7 +34,11 @@ export async function* inBulk<Item, Result>(
   pace: Pace,
   work: (item: Item, index: number) => Promise<Result>,
 ): AsyncGenerator<Result, void> {
-  using meter = new Meter(label, pace.progress, pace.total ?? (Array.isArray(items) ? items.length : undefined));
+  using meter = new Meter(
+    label,
+    pace.progress,
+    pace.total ?? (Array.isArray(items) ? items.length : undefined),
+  );
   const results = mapAsTheyEnd(items, concurrencyOf(pace), (item, index) => {
     pace.signal?.throwIfAborted();
     return work(item, index);
@@ -49,7 +57,10 @@ export async function inOrder<Item, Result>(
   work: (item: Item) => Promise<Result>,
 ): Promise<Result[]> {
   const results: Result[] = [];
-  const placed = async (item: Item, index: number): Promise<[number, Result]> => [index, await work(item)];
+  const placed = async (item: Item, index: number): Promise<[number, Result]> => [
+    index,
+    await work(item),
+  ];
   for await (const [index, result] of inBulk(label, items, pace, placed)) results[index] = result;
   return results;
 }

@@ -5,7 +5,17 @@ import { splitKey } from '../../storage/keys.js';
 import { type CallOptions, isLocal, localPath, splitPath, unescaped } from '../paths.js';
 import { inOrder, isMany } from './bulk.js';
 import { CloudFiles } from './cloud-files.js';
-import type { CloudFilesOptions, Content, Download, FileRange, GetOptions, Head, Many, PutOptions, TransferOptions } from './types.js';
+import type {
+  CloudFilesOptions,
+  Content,
+  Download,
+  FileRange,
+  GetOptions,
+  Head,
+  Many,
+  PutOptions,
+  TransferOptions,
+} from './types.js';
 
 type Range = Omit<FileRange, 'path'>;
 
@@ -64,13 +74,19 @@ export class CloudFile {
   }
 
   /** To another file's path. */
-  async transferTo(destination: CloudFile | string, options: Omit<TransferOptions, 'paths'> = {}): Promise<void> {
+  async transferTo(
+    destination: CloudFile | string,
+    options: Omit<TransferOptions, 'paths'> = {},
+  ): Promise<void> {
     const target = typeof destination === 'string' ? new CloudFile(destination) : destination;
     const paths = [{ path: this.filename, destPath: target.filename }];
     await this.files.transferTo(target.files, { ...options, paths });
   }
 
-  transferFrom(source: CloudFile | string, options?: Omit<TransferOptions, 'paths'>): Promise<void> {
+  transferFrom(
+    source: CloudFile | string,
+    options?: Omit<TransferOptions, 'paths'>,
+  ): Promise<void> {
     return (typeof source === 'string' ? new CloudFile(source) : source).transferTo(this, options);
   }
 }
@@ -87,11 +103,20 @@ export async function dl(
 ): Promise<Fetched | Fetched[]> {
   if (!isMany(cloudpaths)) return defined((await dl([cloudpaths], options))[0]);
   const { raw, raiseErrors, signal, total, progress, ...connection } = options;
-  return inOrder('Download', cloudpaths, { ...connection, signal, total, progress }, async (file) => {
-    const { path: fullpath, ...range } = typeof file === 'string' ? { path: file } : file;
-    const { files, filename } = new CloudFile(fullpath, connection);
-    const [result] = await files.get([{ ...range, path: filename }], { raw, raiseErrors, signal });
-    const path = isLocal(fullpath) ? resolve(localPath(fullpath)) : splitPath(fullpath).key;
-    return { ...defined(result), path, fullpath };
-  });
+  return inOrder(
+    'Download',
+    cloudpaths,
+    { ...connection, signal, total, progress },
+    async (file) => {
+      const { path: fullpath, ...range } = typeof file === 'string' ? { path: file } : file;
+      const { files, filename } = new CloudFile(fullpath, connection);
+      const [result] = await files.get([{ ...range, path: filename }], {
+        raw,
+        raiseErrors,
+        signal,
+      });
+      const path = isLocal(fullpath) ? resolve(localPath(fullpath)) : splitPath(fullpath).key;
+      return { ...defined(result), path, fullpath };
+    },
+  );
 }

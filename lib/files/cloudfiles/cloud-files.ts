@@ -10,7 +10,18 @@ import { Locks } from './locks.js';
 import { download, fromJson, headOf, toJson, transfer, upload } from './one-file.js';
 import type { Shelf, Stored } from './shelf.js';
 import type {
-  BulkOptions, CloudFilesOptions, Content, Download, FileAttributes, FileRange, GetOptions, Head, Many, PutOptions, TransferOptions, Upload,
+  BulkOptions,
+  CloudFilesOptions,
+  Content,
+  Download,
+  FileAttributes,
+  FileRange,
+  GetOptions,
+  Head,
+  Many,
+  PutOptions,
+  TransferOptions,
+  Upload,
 } from './types.js';
 
 export interface ListOptions extends CallOptions {
@@ -58,9 +69,13 @@ export class CloudFiles implements AsyncIterable<string>, AsyncDisposable {
   /** One file's content, or null if there is none; or for many, a result each, in their order. */
   get(path: Path, options?: GetOptions): Promise<Buffer | null>;
   get(paths: Many<Path>, options?: GetOptions): Promise<Download[]>;
-  async get(paths: Path | Many<Path>, options: GetOptions = {}): Promise<Buffer | null | Download[]> {
+  async get(
+    paths: Path | Many<Path>,
+    options: GetOptions = {},
+  ): Promise<Buffer | null | Download[]> {
     if (!isMany(paths)) {
-      return defined((await this.get([paths], { ...options, ...QUIET, raiseErrors: true }))[0]).content;
+      return defined((await this.get([paths], { ...options, ...QUIET, raiseErrors: true }))[0])
+        .content;
     }
     return inOrder('Download', paths, this.#pace(options), async (path) =>
       download(await this.connect(options.signal), path, options),
@@ -80,7 +95,9 @@ export class CloudFiles implements AsyncIterable<string>, AsyncDisposable {
   async getJson(paths: string | Many<string>, options: BulkOptions = {}): Promise<unknown> {
     if (!isMany(paths)) return (await this.getJson([paths], { ...options, ...QUIET }))[0];
     return inOrder('Download', paths, this.#pace(options), async (path) =>
-      fromJson(await download(await this.connect(options.signal), path, { signal: options.signal })),
+      fromJson(
+        await download(await this.connect(options.signal), path, { signal: options.signal }),
+      ),
     );
   }
 
@@ -97,7 +114,10 @@ export class CloudFiles implements AsyncIterable<string>, AsyncDisposable {
     await this.putJsons({ path, content: value }, { ...options, ...QUIET });
   }
 
-  putJsons(files: Upload<unknown> | Many<Upload<unknown>>, options: PutOptions = {}): Promise<number> {
+  putJsons(
+    files: Upload<unknown> | Many<Upload<unknown>>,
+    options: PutOptions = {},
+  ): Promise<number> {
     return this.#putAll(files, { contentType: 'application/json', ...options }, toJson);
   }
 
@@ -105,7 +125,11 @@ export class CloudFiles implements AsyncIterable<string>, AsyncDisposable {
   async delete(paths: string | Many<string>, options: BulkOptions = {}): Promise<void> {
     const { signal } = options;
     const [all, pace] = isMany(paths) ? [paths, this.#pace(options)] : [[paths], { signal }];
-    await drain(inBulk('Delete', all, pace, async (path) => (await this.connect(signal)).remove(path, signal)));
+    await drain(
+      inBulk('Delete', all, pace, async (path) =>
+        (await this.connect(signal)).remove(path, signal),
+      ),
+    );
   }
 
   exists(path: string, options?: BulkOptions): Promise<boolean>;
@@ -151,7 +175,12 @@ export class CloudFiles implements AsyncIterable<string>, AsyncDisposable {
 
   #pace(options: BulkOptions): Pace {
     const { numThreads, progress, parallel } = this.options;
-    return { ...options, numThreads, progress: options.progress ?? progress, parallel: options.parallel ?? parallel };
+    return {
+      ...options,
+      numThreads,
+      progress: options.progress ?? progress,
+      parallel: options.parallel ?? parallel,
+    };
   }
 
   #other(place: CloudFiles | string): CloudFiles {
@@ -160,22 +189,41 @@ export class CloudFiles implements AsyncIterable<string>, AsyncDisposable {
   }
 
   async *#names({ prefix = '', flat = false, signal }: ListOptions): AsyncGenerator<string> {
-    for await (const { path } of (await this.connect(signal)).list(prefix, flat, signal)) yield path;
+    for await (const { path } of (await this.connect(signal)).list(prefix, flat, signal)) {
+      yield path;
+    }
   }
 
-  async #ask(label: string, paths: string | Many<string>, options: BulkOptions, read: (stored?: Stored) => unknown): Promise<unknown> {
+  async #ask(
+    label: string,
+    paths: string | Many<string>,
+    options: BulkOptions,
+    read: (stored?: Stored) => unknown,
+  ): Promise<unknown> {
     const { signal } = options;
-    const answer = async (path: string): Promise<unknown> => read(await (await this.connect(signal)).find(path, signal));
+    const answer = async (path: string): Promise<unknown> =>
+      read(await (await this.connect(signal)).find(path, signal));
     if (!isMany(paths)) return guarded(() => answer(paths));
-    const pairs = await inOrder(label, paths, this.#pace(options), async (path) => [path, await answer(path)] as const);
+    const pairs = await inOrder(
+      label,
+      paths,
+      this.#pace(options),
+      async (path) => [path, await answer(path)] as const,
+    );
     return Object.fromEntries(pairs);
   }
 
-  async #putAll<Data>(given: Upload<Data> | Many<Upload<Data>>, options: PutOptions, contentOf: (data: Data) => Content): Promise<number> {
-    const files = (isPair(given) || !isMany(given) ? [given] : given) as Many<Upload<Data>>;
+  async #putAll<Data>(
+    given: Upload<Data> | Many<Upload<Data>>,
+    options: PutOptions,
+    contentOf: (data: Data) => Content,
+  ): Promise<number> {
+    const files = isPair(given) || !isMany(given) ? [given] : given;
     const seen = new Set<string>();
     for (const { path } of Array.isArray(files) ? (files as Upload<Data>[]).map(spelledOut) : []) {
-      if (seen.has(path)) throw invalid(`${quote(path)} is there twice, and either write could win.`);
+      if (seen.has(path)) {
+        throw invalid(`${quote(path)} is there twice, and either write could win.`);
+      }
       seen.add(path);
     }
     const { compositeUploadThreshold } = this.options;
@@ -183,21 +231,39 @@ export class CloudFiles implements AsyncIterable<string>, AsyncDisposable {
       inBulk('Upload', files, this.#pace(options), async (file) => {
         const { path, content, ...own } = spelledOut(file);
         const shelf = await this.connect(options.signal);
-        await upload(shelf, path, contentOf(content), { ...options, ...own, compositeUploadThreshold });
+        await upload(shelf, path, contentOf(content), {
+          ...options,
+          ...own,
+          compositeUploadThreshold,
+        });
       }),
     );
   }
 
-  async #transfer(source: CloudFiles, target: CloudFiles, options: TransferOptions): Promise<number> {
+  async #transfer(
+    source: CloudFiles,
+    target: CloudFiles,
+    options: TransferOptions,
+  ): Promise<number> {
     const { signal, paths = source.list({ signal }) } = options;
     encodingFor(options.reencode);
-    const [from, to] = await guarded(() => Promise.all([source.connect(signal), target.connect(signal)]));
-    if (!options.paths && to.describe('').startsWith(from.describe('')) && to.describe('') !== from.describe('')) {
-      throw invalid(`${to.describe('')} is inside the folder that is to be copied, so the copy would never end.`);
+    const [from, to] = await guarded(() =>
+      Promise.all([source.connect(signal), target.connect(signal)]),
+    );
+    if (
+      !options.paths &&
+      to.describe('').startsWith(from.describe('')) &&
+      to.describe('') !== from.describe('')
+    ) {
+      throw invalid(
+        `${to.describe('')} is inside the folder that is to be copied, so the copy would never end.`,
+      );
     }
     const { compositeUploadThreshold } = target.options;
     let count = 0;
-    const moves = inBulk('Transfer', paths, this.#pace(options), (file) => transfer(from, to, file, { ...options, compositeUploadThreshold }));
+    const moves = inBulk('Transfer', paths, this.#pace(options), (file) =>
+      transfer(from, to, file, { ...options, compositeUploadThreshold }),
+    );
     for await (const wasThere of moves) count += Number(wasThere);
     return count;
   }

@@ -6,9 +6,12 @@ import type { BulkOptions, Compression, Download, Many } from './types.js';
 
 export function encodingFor(compression: Compression | undefined): Encoding | undefined {
   if (!compression || compression === 'none') return undefined;
-  const encoding = compression === true ? 'gzip' : typeof compression === 'string' && encodingNamed(compression);
+  const encoding =
+    compression === true ? 'gzip' : typeof compression === 'string' && encodingNamed(compression);
   if (encoding) return encoding;
-  throw invalid(`The compression must be gzip, br, zstd, xz, bz2 or none, not ${quote(compression)}.`);
+  throw invalid(
+    `The compression must be gzip, br, zstd, xz, bz2 or none, not ${quote(compression)}.`,
+  );
 }
 
 export function asBuffer({ buffer, byteOffset, length }: Uint8Array): Buffer {
@@ -36,9 +39,19 @@ export function transcode<File extends Transcodable>(
   options: BulkOptions & { readonly level?: number; readonly inPlace?: boolean } = {},
 ): AsyncGenerator<File & { compress: Encoding | null; raw: true }, void> {
   const to = encodingFor(encoding);
-  return inBulk('Transcoding', isMany(files) ? files : [files], { ...options, blockSize: 1 }, async (file) => {
-    const from = file.raw ? (file.compress ?? undefined) : undefined;
-    const content = file.content && (await recoded(file.content, from, to, { ...options, address: file.path }));
-    return Object.assign(options.inPlace ? file : { ...file }, { content, compress: to ?? null, raw: true as const });
-  });
+  return inBulk(
+    'Transcoding',
+    isMany(files) ? files : [files],
+    { ...options, blockSize: 1 },
+    async (file) => {
+      const from = file.raw ? (file.compress ?? undefined) : undefined;
+      const content =
+        file.content && (await recoded(file.content, from, to, { ...options, address: file.path }));
+      return Object.assign(options.inPlace ? file : { ...file }, {
+        content,
+        compress: to ?? null,
+        raw: true as const,
+      });
+    },
+  );
 }

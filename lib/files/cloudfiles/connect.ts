@@ -17,7 +17,12 @@ const OPTIONS = objectOf({
   secrets: { type: ['object', 'string'], secret: true, description: 'an object, or its JSON' },
   useHttps: BOOLEAN,
   noSignRequest: BOOLEAN,
-  endpoint: { type: 'string', pattern: '^https?://[^/]+/?$', secret: true, description: 'of the form https://host' },
+  endpoint: {
+    type: 'string',
+    pattern: '^https?://[^/]+/?$',
+    secret: true,
+    description: 'of the form https://host',
+  },
   requestPayer: TEXT,
   compositeUploadThreshold: wholeNumber(1),
   locking: BOOLEAN,
@@ -28,7 +33,9 @@ const OPTIONS = objectOf({
 // CloudFiles' own: seven attempts, in a window that grows from half a second to a minute.
 const RETRIES = { retryMaxAttempts: 7, retryBaseDelaySeconds: 0.5, retryMaxDelaySeconds: 60 };
 
-function parseSecrets(secrets: CloudFilesOptions['secrets']): Readonly<Record<string, unknown>> | undefined {
+function parseSecrets(
+  secrets: CloudFilesOptions['secrets'],
+): Readonly<Record<string, unknown>> | undefined {
   if (typeof secrets !== 'string') return secrets;
   try {
     const parsed: unknown = JSON.parse(secrets);
@@ -39,11 +46,17 @@ function parseSecrets(secrets: CloudFilesOptions['secrets']): Readonly<Record<st
   throw invalid('secrets must be an object, or its JSON.');
 }
 
-function withLogin(cloudpath: string, { user, password }: Readonly<Record<string, unknown>>): string {
+function withLogin(
+  cloudpath: string,
+  { user, password }: Readonly<Record<string, unknown>>,
+): string {
   if (typeof user !== 'string' || typeof password !== 'string') {
     throw invalid('The secrets for a web server must have a user and a password.');
   }
-  return cloudpath.replace('://', () => `://${encodeURIComponent(user)}:${encodeURIComponent(password)}@`);
+  return cloudpath.replace(
+    '://',
+    () => `://${encodeURIComponent(user)}:${encodeURIComponent(password)}@`,
+  );
 }
 
 /** Checks the options now, and gives the way to the files. */
@@ -63,9 +76,14 @@ export function connector(
     throw invalid('endpoint is for a path of the form s3://bucket/.');
   }
   if (secrets && ['az', 'hf', 'gdrive', 'onedrive'].includes(protocol)) {
-    throw invalid(`secrets are for S3, GCS and web servers. ${protocol}:// takes its credentials from the environment.`);
+    throw invalid(
+      `secrets are for S3, GCS and web servers. ${protocol}:// takes its credentials from the environment.`,
+    );
   }
-  let path = endpoint === undefined ? cloudpath : `s3://${endpoint.replace(/\/?$/, '/')}${cloudpath.slice('s3://'.length)}`;
+  let path =
+    endpoint === undefined
+      ? cloudpath
+      : `s3://${endpoint.replace(/\/?$/, '/')}${cloudpath.slice('s3://'.length)}`;
   if (secrets && isWeb(path)) path = withLogin(path, secrets);
   const access: Access = {
     settings: {

@@ -54,14 +54,22 @@ export class JobList implements Disposable {
   }
 
   /** It appears whole or not at all, and never in the place of another. */
-  static async create(path: string, { source, dest, reencode }: Job, filenames: AsyncIterable<string> | Iterable<string>): Promise<void> {
+  static async create(
+    path: string,
+    { source, dest, reencode }: Job,
+    filenames: AsyncIterable<string> | Iterable<string>,
+  ): Promise<void> {
     if (existsSync(path)) throw fileProblem('EEXIST', path);
     const temporary = `${path}.${randomUUID()}.tmp`;
     const database = connect(temporary);
     try {
       database.exec(`${SCHEMA} BEGIN;`);
-      database.prepare('INSERT INTO xfermeta VALUES (1, ?, ?, ?, ?)').run([source, dest, reencode, Date.now()]);
-      const insert = database.prepare('INSERT INTO filelist (filename, finished, lease) VALUES (?, 0, 0)');
+      database
+        .prepare('INSERT INTO xfermeta VALUES (1, ?, ?, ?, ?)')
+        .run([source, dest, reencode, Date.now()]);
+      const insert = database.prepare(
+        'INSERT INTO filelist (filename, finished, lease) VALUES (?, 0, 0)',
+      );
       for await (const filename of filenames) insert.run([filename]);
       database.exec('COMMIT');
       database.close();
@@ -74,7 +82,11 @@ export class JobList implements Disposable {
 
   static open(path: string): JobList {
     if (!existsSync(path)) {
-      throw new FileError('ENOENT', `${path} does not exist: the transfer has finished, or was never begun with init.`, path);
+      throw new FileError(
+        'ENOENT',
+        `${path} does not exist: the transfer has finished, or was never begun with init.`,
+        path,
+      );
     }
     const database = connect(path);
     try {
@@ -82,12 +94,19 @@ export class JobList implements Disposable {
     } catch (cause) {
       database.close();
       if (codeOf(cause) === 'SQLITE_BUSY') throw cause;
-      throw new FileError('EBADMSG', `${path} is not a transfer's database (${messageOf(cause)}).`, path, { cause });
+      throw new FileError(
+        'EBADMSG',
+        `${path} is not a transfer's database (${messageOf(cause)}).`,
+        path,
+        { cause },
+      );
     }
   }
 
   count(): { total: number; finished: number } {
-    const [row] = this.#rows<{ total: number; finished: number }>('SELECT count(*) AS total, total(finished) AS finished FROM filelist');
+    const [row] = this.#rows<{ total: number; finished: number }>(
+      'SELECT count(*) AS total, total(finished) AS finished FROM filelist',
+    );
     return { total: row?.total ?? 0, finished: row?.finished ?? 0 };
   }
 
@@ -97,23 +116,40 @@ export class JobList implements Disposable {
 
   /** Whether some worker has gone silent. */
   get hasExpiredLease(): boolean {
-    return this.#rows('SELECT 1 FROM filelist WHERE finished = 0 AND lease BETWEEN 1 AND ? LIMIT 1', Date.now()).length > 0;
+    return (
+      this.#rows(
+        'SELECT 1 FROM filelist WHERE finished = 0 AND lease BETWEEN 1 AND ? LIMIT 1',
+        Date.now(),
+      ).length > 0
+    );
   }
 
   /** Takes files that nobody holds, or whose holder has gone silent. */
   claim(count: number, leaseMs: number): Claim[] {
     const now = Date.now();
     const free = 'SELECT id FROM filelist WHERE finished = 0 AND lease <= ? LIMIT ?';
-    return this.#rows(`UPDATE filelist SET lease = ? WHERE id IN (${free}) RETURNING id, filename`, now + leaseMs, now, count);
+    return this.#rows(
+      `UPDATE filelist SET lease = ? WHERE id IN (${free}) RETURNING id, filename`,
+      now + leaseMs,
+      now,
+      count,
+    );
   }
 
   /** With 0, it gives them back. */
   renew(ids: Iterable<number>, leaseMs: number): void {
-    this.#rows(`UPDATE filelist SET lease = ? WHERE ${AMONG_IDS} RETURNING id`, Date.now() + leaseMs, JSON.stringify([...ids]));
+    this.#rows(
+      `UPDATE filelist SET lease = ? WHERE ${AMONG_IDS} RETURNING id`,
+      Date.now() + leaseMs,
+      JSON.stringify([...ids]),
+    );
   }
 
   finish(ids: Iterable<number>): void {
-    this.#rows(`UPDATE filelist SET finished = 1 WHERE ${AMONG_IDS} RETURNING id`, JSON.stringify([...ids]));
+    this.#rows(
+      `UPDATE filelist SET finished = 1 WHERE ${AMONG_IDS} RETURNING id`,
+      JSON.stringify([...ids]),
+    );
   }
 
   [Symbol.dispose](): void {

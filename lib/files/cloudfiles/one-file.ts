@@ -12,7 +12,16 @@ import type { WriteOptions } from '../../storage/upload.js';
 import { fileProblem, invalid, translated } from '../errors.js';
 import { asBuffer, encodingFor, recoded } from './compression.js';
 import type { Shelf, Stored } from './shelf.js';
-import type { Content, Download, FileRange, GetOptions, Head, PutOptions, TransferOptions, TransferPath } from './types.js';
+import type {
+  Content,
+  Download,
+  FileRange,
+  GetOptions,
+  Head,
+  PutOptions,
+  TransferOptions,
+  TransferPath,
+} from './types.js';
 
 interface Uploading {
   readonly compositeUploadThreshold?: number | undefined;
@@ -23,18 +32,33 @@ const DEFAULT_THRESHOLD = 100e6;
 const LARGE_BYTES = 8 * MiB;
 const largeTransfers = new Lender([1, 2, 3]);
 
-export async function download(shelf: Shelf, file: string | FileRange, options: GetOptions): Promise<Download> {
+export async function download(
+  shelf: Shelf,
+  file: string | FileRange,
+  options: GetOptions,
+): Promise<Download> {
   const { raw = false, raiseErrors = true, signal } = options;
   const { path, start = null, end = null } = typeof file === 'string' ? { path: file } : file;
-  const nothing = { path, content: null, byteRange: [start, end], error: null, compress: null, raw } as const;
+  const nothing = {
+    path,
+    content: null,
+    byteRange: [start, end],
+    error: null,
+    compress: null,
+    raw,
+  } as const;
   try {
-    if (!isCount(start ?? 0) || !isCount(end ?? 0)) throw invalid('start and end must be whole numbers, 0 or more.');
+    if (!isCount(start ?? 0) || !isCount(end ?? 0)) {
+      throw invalid('start and end must be whole numbers, 0 or more.');
+    }
     const found = await shelf.read(path, start ?? undefined, end ?? undefined, signal);
     if (!found) return nothing;
     const { bytes, encoding } = found;
     const address = shelf.describe(path);
     if (!raw && encoding !== undefined && (start !== null || end !== null)) {
-      throw invalid(`${address} is stored as ${encoding}, so a range of it cannot be decoded. Get it whole, or raw.`);
+      throw invalid(
+        `${address} is stored as ${encoding}, so a range of it cannot be decoded. Get it whole, or raw.`,
+      );
     }
     const content = raw ? asBuffer(bytes) : await recoded(bytes, encoding, undefined, { address });
     return { ...nothing, content, compress: encoding ?? null };
@@ -63,7 +87,9 @@ async function* asBytes(chunks: AsyncIterable<Uint8Array | string>): AsyncGenera
 async function storable(content: Content): Promise<{ content: StoredContent; size?: number }> {
   if (typeof content === 'string') return { content: Buffer.from(content) };
   if (content instanceof Uint8Array) return { content };
-  if (Symbol.asyncIterator in Object(content)) return { content: asBytes(content as AsyncIterable<Uint8Array>) };
+  if (Symbol.asyncIterator in Object(content)) {
+    return { content: asBytes(content as AsyncIterable<Uint8Array>) };
+  }
   if (!('createReadStream' in Object(content))) {
     throw invalid(`Content must be text, bytes, a stream or an open file, not ${quote(content)}.`);
   }
@@ -72,22 +98,42 @@ async function storable(content: Content): Promise<{ content: StoredContent; siz
   return { content: stream, size: (await file.stat()).size };
 }
 
-function partsFor(content: StoredContent, { compositeUploadThreshold = DEFAULT_THRESHOLD }: Uploading): WriteOptions {
+function partsFor(
+  content: StoredContent,
+  { compositeUploadThreshold = DEFAULT_THRESHOLD }: Uploading,
+): WriteOptions {
   // What is in memory already goes in one request, which gives it an MD5 in every store.
   const isWhole = content instanceof Uint8Array && content.length <= compositeUploadThreshold;
-  return { compositeThreshold: compositeUploadThreshold, partBytes: isWhole ? content.length : undefined };
+  return {
+    compositeThreshold: compositeUploadThreshold,
+    partBytes: isWhole ? content.length : undefined,
+  };
 }
 
-export async function upload(shelf: Shelf, path: string, given: Content, options: PutOptions & Uploading): Promise<void> {
+export async function upload(
+  shelf: Shelf,
+  path: string,
+  given: Content,
+  options: PutOptions & Uploading,
+): Promise<void> {
   const { contentType, cacheControl, storageClass, compressionLevel, raw, signal } = options;
   const contentEncoding = encodingFor(options.compress);
   const { content: plain, size } = await storable(given);
   const isKept = raw || !contentEncoding;
   const content = isKept
     ? plain
-    : await encode(plain instanceof Uint8Array ? plain : await buffer(plain), contentEncoding, compressionLevel);
+    : await encode(
+        plain instanceof Uint8Array ? plain : await buffer(plain),
+        contentEncoding,
+        compressionLevel,
+      );
   const attributes = { contentType, contentEncoding, cacheControl, storageClass };
-  await shelf.write(path, content, { ...attributes, ...partsFor(content, options), size: isKept ? size : undefined, signal });
+  await shelf.write(path, content, {
+    ...attributes,
+    ...partsFor(content, options),
+    size: isKept ? size : undefined,
+    signal,
+  });
 }
 
 /** Gives whether there was such a file. */
@@ -103,18 +149,29 @@ export async function transfer(
   if (!stored && allowMissing) return false;
   if (!stored) throw fileProblem('ENOENT', source.describe(path));
   const wanted = encodingFor(reencode);
-  const isKept = reencode === undefined || reencode === null || (stored.encoding && encodingNamed(stored.encoding)) === wanted;
+  const isKept =
+    reencode === undefined ||
+    reencode === null ||
+    (stored.encoding && encodingNamed(stored.encoding)) === wanted;
 
   const turn = stored.stat.size > LARGE_BYTES ? await largeTransfers.borrow() : undefined;
   try {
     if (isKept) {
       const compositeThreshold = options.compositeUploadThreshold;
-      await target.copy(source, stored, destPath, { ...(contentType !== undefined && { contentType }), storageClass, compositeThreshold, signal });
+      await target.copy(source, stored, destPath, {
+        ...(contentType !== undefined && { contentType }),
+        storageClass,
+        compositeThreshold,
+        signal,
+      });
       return true;
     }
     const { content } = await download(source, path, { signal });
     if (!content) throw fileProblem('ENOENT', source.describe(path));
-    const attributes = { contentType: contentType ?? stored.stat.contentType, cacheControl: stored.stat.cacheControl };
+    const attributes = {
+      contentType: contentType ?? stored.stat.contentType,
+      cacheControl: stored.stat.cacheControl,
+    };
     await upload(target, destPath, content, { ...options, ...attributes, compress: reencode });
     return true;
   } finally {
@@ -124,7 +181,8 @@ export async function transfer(
 
 export function headOf({ stat, encoding }: Stored): Head {
   const { checksum } = stat;
-  const hash = (algorithm: string): string | null => (checksum?.algorithm === algorithm ? toBase64(checksum) : null);
+  const hash = (algorithm: string): string | null =>
+    checksum?.algorithm === algorithm ? toBase64(checksum) : null;
   return {
     'Content-Length': stat.size,
     'Content-Type': stat.contentType ?? null,

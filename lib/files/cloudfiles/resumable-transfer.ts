@@ -31,7 +31,9 @@ const CHECKPOINT_MS = 1000;
 
 /** A worker may start in another folder. */
 function lasting(cloudpath: string): string {
-  return isLocal(cloudpath) ? `file://${resolve(localPath(cloudpath)).replaceAll('%', '%25')}` : cloudpath;
+  return isLocal(cloudpath)
+    ? `file://${resolve(localPath(cloudpath)).replaceAll('%', '%25')}`
+    : cloudpath;
 }
 
 /** A copy of many files that can be stopped at any moment, and shared among workers. */
@@ -42,9 +44,14 @@ export class ResumableTransfer {
   ) {}
 
   /** Lists the files into a new database. */
-  init(source: string, destination: string, { paths, reencode, signal }: InitOptions = {}): Promise<void> {
+  init(
+    source: string,
+    destination: string,
+    { paths, reencode, signal }: InitOptions = {},
+  ): Promise<void> {
     return guarded(() => {
-      const encoding = reencode === undefined || reencode === null ? null : (encodingFor(reencode) ?? '');
+      const encoding =
+        reencode === undefined || reencode === null ? null : (encodingFor(reencode) ?? '');
       const job = { source: lasting(source), dest: lasting(destination), reencode: encoding };
       return JobList.create(this.dbPath, job, paths ?? new CloudFiles(source).list({ signal }));
     });
@@ -88,10 +95,18 @@ export class ResumableTransfer {
   }
 }
 
-async function copyBlock(list: JobList, claims: readonly Claim[], meter: Meter, options: ExecuteOptions): Promise<void> {
+async function copyBlock(
+  list: JobList,
+  claims: readonly Claim[],
+  meter: Meter,
+  options: ExecuteOptions,
+): Promise<void> {
   const { leaseMsec = 0, parallel, signal } = options;
   const { source, dest, reencode } = list.job;
-  const [from, to] = [await new CloudFiles(source).connect(signal), await new CloudFiles(dest).connect(signal)];
+  const [from, to] = [
+    await new CloudFiles(source).connect(signal),
+    await new CloudFiles(dest).connect(signal),
+  ];
   const held = new Set(claims.map(({ id }) => id));
   const done: number[] = [];
   const checkpoint = (leaseMs: number): void => {

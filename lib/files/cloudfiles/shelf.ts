@@ -1,6 +1,10 @@
 // The files under one cloudpath, each stored in some encoding. A bucket keeps that beside the file,
 // as its Content-Encoding. A disk or a drive cannot, so there the name gets a suffix.
-import { type Encoding, encodingNamed, MOST_WHOLE_BYTES } from '../../codecs/encodings/encodings.js';
+import {
+  type Encoding,
+  encodingNamed,
+  MOST_WHOLE_BYTES,
+} from '../../codecs/encodings/encodings.js';
 import { codeOf, messageOf } from '../../core/errors.js';
 import type { Content } from '../../storage/parts.js';
 import type { Attributes, FileStat } from '../../storage/store.js';
@@ -71,23 +75,39 @@ export class Shelf {
   }
 
   /** As it is stored. */
-  read(path: string, start: number | undefined, end: number | undefined, signal: Signal): Promise<Bytes | undefined> {
+  read(
+    path: string,
+    start: number | undefined,
+    end: number | undefined,
+    signal: Signal,
+  ): Promise<Bytes | undefined> {
     const { folder, prefix } = this.place;
     const isWhole = start === undefined && end === undefined;
-    const mustAsk = this.#usesSuffixes || (!isWhole && (end ?? Infinity) - (start ?? 0) > MOST_BLIND_BYTES) || (end ?? Infinity) <= (start ?? 0);
+    const mustAsk =
+      this.#usesSuffixes ||
+      (!isWhole && (end ?? Infinity) - (start ?? 0) > MOST_BLIND_BYTES) ||
+      (end ?? Infinity) <= (start ?? 0);
     return this.#locked(path, signal, async () => {
       const stored = mustAsk ? await this.find(path, signal) : undefined;
       if (mustAsk && !stored) return undefined;
       const key = stored?.key ?? prefix + checkName(path);
       if (isWhole) {
         const found = await ifThere(folder.readStored(key, MOST_WHOLE_BYTES, signal));
-        return found && { bytes: found.bytes, encoding: found.info?.contentEncoding ?? stored?.encoding };
+        return (
+          found && { bytes: found.bytes, encoding: found.info?.contentEncoding ?? stored?.encoding }
+        );
       }
       const length = Math.min(end ?? Infinity, stored?.stat.size ?? Infinity) - (start ?? 0);
-      const [reader, bytes] = [folder.reader(key, { isRaw: true }), Buffer.alloc(Math.max(0, length))];
+      const [reader, bytes] = [
+        folder.reader(key, { isRaw: true }),
+        Buffer.alloc(Math.max(0, length)),
+      ];
       const count = await ifThere(reader.read(start ?? 0, [bytes], signal));
       if (count === undefined) return undefined;
-      return { bytes: bytes.subarray(0, count), encoding: stored?.encoding ?? reader.info()?.contentEncoding };
+      return {
+        bytes: bytes.subarray(0, count),
+        encoding: stored?.encoding ?? reader.info()?.contentEncoding,
+      };
     });
   }
 
@@ -99,24 +119,47 @@ export class Shelf {
   }
 
   /** With no recompression, and inside the service if it can be. */
-  copy(source: Shelf, { key: from, stat, encoding }: Stored, path: string, options: WriteOptions): Promise<void> {
+  copy(
+    source: Shelf,
+    { key: from, stat, encoding }: Stored,
+    path: string,
+    options: WriteOptions,
+  ): Promise<void> {
     // A folder may hold both `a` and `a.gz`, and a copy of it must too.
-    return this.#replace(path, { ...options, contentEncoding: encoding }, 'hiding', (key, attributes) =>
-      this.place.folder.copyFrom(source.place.folder, from, key, { ...options, ...attributes, stat }),
+    return this.#replace(
+      path,
+      { ...options, contentEncoding: encoding },
+      'hiding',
+      (key, attributes) =>
+        this.place.folder.copyFrom(source.place.folder, from, key, {
+          ...options,
+          ...attributes,
+          stat,
+        }),
     );
   }
 
   remove(path: string, signal: Signal): Promise<void> {
     return this.#locked(path, signal, async () => {
-      const key = this.#usesSuffixes ? (await this.find(path, signal))?.key : this.place.prefix + checkName(path);
+      const key = this.#usesSuffixes
+        ? (await this.find(path, signal))?.key
+        : this.place.prefix + checkName(path);
       if (key !== undefined) await this.place.folder.remove(key, signal);
     });
   }
 
-  async *list(start: string, isFlat: boolean, signal: Signal): AsyncGenerator<{ path: string; size: number }> {
+  async *list(
+    start: string,
+    isFlat: boolean,
+    signal: Signal,
+  ): AsyncGenerator<{ path: string; size: number }> {
     const { folder, prefix } = this.place;
     checkName(`${start}any`);
-    for await (const { key, size, isFolder } of folder.list(prefix + start, { shallow: isFlat, skipsLinks: true, signal })) {
+    for await (const { key, size, isFolder } of folder.list(prefix + start, {
+      shallow: isFlat,
+      skipsLinks: true,
+      signal,
+    })) {
       if (!isFolder) yield { path: await this.#nameOf(key.slice(prefix.length), signal), size };
     }
   }
@@ -130,7 +173,10 @@ export class Shelf {
 
   #variantsOf(path: string): [Encoding | undefined, key: string][] {
     const variants = [...SUFFIXES].slice(0, this.#usesSuffixes ? undefined : 1);
-    return variants.map(([encoding, suffix]) => [encoding, this.place.prefix + checkName(path) + suffix]);
+    return variants.map(([encoding, suffix]) => [
+      encoding,
+      this.place.prefix + checkName(path) + suffix,
+    ]);
   }
 
   #replace(
@@ -143,18 +189,26 @@ export class Shelf {
     const plain = this.place.prefix + path;
     if (contentEncoding === undefined && !this.#usesSuffixes) return put(plain, {});
     const encoding = contentEncoding === undefined ? undefined : encodingNamed(contentEncoding);
-    if (/^http/.test(this.protocol) || (this.#usesSuffixes && contentEncoding !== undefined && !encoding)) {
+    if (
+      /^http/.test(this.protocol) ||
+      (this.#usesSuffixes && contentEncoding !== undefined && !encoding)
+    ) {
       const message = `${this.describe(path)} cannot be marked as ${String(contentEncoding)} there. Write it with no compression.`;
       throw new FileError('ENOTSUP', message, this.describe(path));
     }
     if (!this.#usesSuffixes) return put(plain, { contentEncoding });
-    const own = encoding && path.endsWith(SUFFIXES.get(encoding) ?? '') ? 0 : variants.findIndex(([each]) => each === encoding);
+    const own =
+      encoding && path.endsWith(SUFFIXES.get(encoding) ?? '')
+        ? 0
+        : variants.findIndex(([each]) => each === encoding);
     return this.#locked(path, signal, async () => {
       await put(variants[own]?.[1] ?? plain, { contentEncoding: undefined });
       for (const [index, [, key]] of variants.entries()) {
         if (index === own || (index > own && removes === 'hiding')) continue;
         // A folder of that name stays.
-        if (await ifThere(this.place.folder.stat(key, signal))) await this.place.folder.remove(key, signal);
+        if (await ifThere(this.place.folder.stat(key, signal))) {
+          await this.place.folder.remove(key, signal);
+        }
       }
     });
   }

@@ -7,7 +7,8 @@ import type { CallOptions } from '../paths.js';
 export type Many<T> = (Iterable<T> | AsyncIterable<T>) & object;
 
 /** `true` is gzip. */
-export type Compression = 'gzip' | 'br' | 'zstd' | 'xz' | 'lzma' | 'bz2' | 'bzip2' | 'none' | '' | boolean | null;
+export type Compression =
+  'gzip' | 'br' | 'zstd' | 'xz' | 'lzma' | 'bz2' | 'bzip2' | 'none' | '' | boolean | null;
 
 export interface BulkOptions extends CallOptions {
   /** Shows a bar on standard error, with this title if it is text; or is told of each file. */
@@ -97,9 +98,11 @@ export interface Head {
   readonly 'Content-Crc32c': string | null;
 }
 
-export type TransferPath = string | { readonly path: string; readonly destPath?: string | undefined };
+export type TransferPath =
+  string | { readonly path: string; readonly destPath?: string | undefined };
 
-export interface TransferOptions extends BulkOptions, Pick<FileAttributes, 'contentType' | 'storageClass'> {
+export interface TransferOptions
+  extends BulkOptions, Pick<FileAttributes, 'contentType' | 'storageClass'> {
   /** By default, every file. */
   readonly paths?: Many<TransferPath> | undefined;
   /** By default each file stays as it is stored. `false` and `none` decompress. */

@@ -45,7 +45,9 @@ export class ModelDrafter implements Drafter {
     if (history.some((id) => id >= vocabularySize)) return [];
     const ids = [...history];
     while (ids.length < Math.min(history.length + most, contextLength)) {
-      const [choice] = await this.#cache.tokensAfter(this.#call, ids, this.sampler, { label: 'Draft' });
+      const [choice] = await this.#cache.tokensAfter(this.#call, ids, this.sampler, {
+        label: 'Draft',
+      });
       ids.push(defined(choice).id);
     }
     return ids.slice(history.length);

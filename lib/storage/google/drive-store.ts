@@ -130,10 +130,21 @@ export class DriveStore implements Store {
   }
 
   async removeFolder(key: string, signal?: AbortSignal): Promise<void> {
-    const [folder, subject] = [await unlessNotFound(this.#current(`${key}/`, signal)), this.describe(key)];
+    const [folder, subject] = [
+      await unlessNotFound(this.#current(`${key}/`, signal)),
+      this.describe(key),
+    ];
     if (!folder) return;
-    for (let cursor: string | undefined, isFirst = true; isFirst || cursor !== undefined; isFirst = false) {
-      const { files, next } = await this.api.children(folder, subject, { cursor, pageSize: 1, signal });
+    for (
+      let cursor: string | undefined, isFirst = true;
+      isFirst || cursor !== undefined;
+      isFirst = false
+    ) {
+      const { files, next } = await this.api.children(folder, subject, {
+        cursor,
+        pageSize: 1,
+        signal,
+      });
       if (files.length > 0) throw notEmpty(subject);
       cursor = next;
     }

@@ -110,10 +110,21 @@ class AzureStore implements Store {
     await unlessNotFound(this.container.client.send({ ...request, method: 'DELETE', signal }));
   }
 
-  async saveMd5(key: string, { version }: FileStat, md5: Checksum, signal?: AbortSignal): Promise<void> {
+  async saveMd5(
+    key: string,
+    { version }: FileStat,
+    md5: Checksum,
+    signal?: AbortSignal,
+  ): Promise<void> {
     // Whichever of its properties this request leaves out, the blob loses.
     const head = await this.#head(key, signal);
-    const kept = ['content-type', 'content-encoding', 'content-language', 'content-disposition', 'cache-control'];
+    const kept = [
+      'content-type',
+      'content-encoding',
+      'content-language',
+      'content-disposition',
+      'cache-control',
+    ];
     const headers = {
       ...Object.fromEntries(kept.map((name) => [`x-ms-blob-${name}`, header(head, name)])),
       'x-ms-blob-content-md5': toBase64(md5),

@@ -151,7 +151,13 @@ class OneDriveStore implements Store {
     if (parent !== '') await this.makeFolder(parent.slice(0, -1), signal);
     // 409 says that it is there already.
     const json = { name, folder: {}, '@microsoft.graph.conflictBehavior': 'fail' };
-    await this.client.send({ ...this.#request(parent, '/children'), method: 'POST', json, accepts: [409], signal });
+    await this.client.send({
+      ...this.#request(parent, '/children'),
+      method: 'POST',
+      json,
+      accepts: [409],
+      signal,
+    });
   }
 
   async removeFolder(key: string, signal?: AbortSignal): Promise<void> {

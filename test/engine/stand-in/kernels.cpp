@@ -51,8 +51,8 @@ const at::Tensor& resize(const at::Tensor& self, c10::IntArrayRef shape,
 at::Tensor& copy(at::Tensor& self, const at::Tensor& source, bool isNonBlocking) {
   if (self.numel() == 0) return self;
   enqueue([to = aliasOnCpu(self), from = aliasOnCpu(source)] { to.copy_(from); });
-  const bool isLate = self.is_cuda() &&
-                      (source.is_cuda() || (isNonBlocking && isPageLocked(source.const_data_ptr())));
+  const bool isLate = self.is_cuda() && (source.is_cuda() ||
+                                         (isNonBlocking && isPageLocked(source.const_data_ptr())));
   if (!isLate) finishQueued();
   return self;
 }

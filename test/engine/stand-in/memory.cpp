@@ -61,7 +61,8 @@ bool isPageLocked(const void* address) {
 
 extern "C" int cudaHostRegister(void* address, size_t size, unsigned) {
   const std::lock_guard lock(lockedMutex);
-  return setting("STAND_IN_IGNORES") != "lock" && lockedRanges.emplace(address, size).second ? 0 : 1;
+  return setting("STAND_IN_IGNORES") != "lock" && lockedRanges.emplace(address, size).second ? 0
+                                                                                             : 1;
 }
 
 extern "C" int cudaHostUnregister(void* address) {

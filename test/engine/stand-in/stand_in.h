@@ -1,6 +1,6 @@
 // A CUDA backend for libtorch that computes on the CPU. Copies and matrix products are queued, and
-// run as late as CUDA's rules allow: only once something waits for them, and uploads on another thread. So a
-// missing wait gives a wrong result every time. These variables are read as it runs:
+// run as late as CUDA's rules allow: only once something waits for them, and uploads on another
+// thread. So a missing wait gives a wrong result every time. These variables are read as it runs:
 //   STAND_IN_IGNORES   kernel, copy or host: whose waits for an event are to do nothing;
 //                      or lock, to refuse to page-lock memory
 //   STAND_IN_BYTES     the size of its memory

@@ -32,7 +32,8 @@ thread_local c10::StreamId currentStream = 0;
 void runUntil(Point point) {
   Queue& queue = queues[point.stream];
   if (queue.done >= point.count) return;
-  // The default stream's work stays on the thread that waits, since a thread for each kernel is slow.
+  // The default stream's work stays on the thread that waits, since a thread for each kernel is
+  // slow.
   std::async(point.stream == 0 ? std::launch::deferred : std::launch::async, [&] {
     const c10::InferenceMode noAutograd;
     for (; queue.done < point.count; ++queue.done) {

@@ -11,7 +11,9 @@ export function mockOneDrive(logins) {
   const [files, madeFolders] = [new Map(), new Set()];
   const [addresses, sessions, copies] = [new Map(), new Map(), new Map()];
   const within = (folder) =>
-    [...files.keys(), ...madeFolders].filter((path) => folder === '' || path.startsWith(`${folder}/`));
+    [...files.keys(), ...madeFolders].filter(
+      (path) => folder === '' || path.startsWith(`${folder}/`),
+    );
   const put = (path, bytes) =>
     files.set(path, { bytes: Buffer.from(bytes), tag: randomUUID(), time: new Date() });
   const address = (kind, map, value) => {
