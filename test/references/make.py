@@ -17,6 +17,8 @@ HERE = Path(__file__).parent
 DEMO_MODEL = HERE.parent.parent / "lib" / "demo" / "model"
 # These run twice: into NAME-5 with transformers 5, and into NAME-4 with transformers 4.
 SAVED_BY_BOTH = {"llama", "architectures", "experts"}
+# These read what other scripts wrote, so they run last.
+USE_THE_OTHERS = {"checkpoints"}
 ENVIRONMENT = {
     "HF_HUB_OFFLINE": "1",
     "HF_HUB_DISABLE_TELEMETRY": "1",
@@ -52,13 +54,14 @@ if __name__ == "__main__":
     root = Path(sys.argv[1]).resolve()
     names = sys.argv[2:] or {path.stem for path in HERE.glob("*.py")} - {"common", "make"}
     older = {"PYTHONPATH": str(Path(sys.prefix) / "older")}
-    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
-        jobs = [
-            pool.submit(make, HERE / f"{name}.py", root / (name + suffix), environment)
-            for name in sorted(names)
-            for suffix, environment in (
-                {"-5": {}, "-4": older} if name in SAVED_BY_BOTH else {"": {}}
-            ).items()
-        ]
-    for job in jobs:
-        job.result()
+    for wave in (set(names) - USE_THE_OTHERS, set(names) & USE_THE_OTHERS):
+        with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+            jobs = [
+                pool.submit(make, HERE / f"{name}.py", root / (name + suffix), environment)
+                for name in sorted(wave)
+                for suffix, environment in (
+                    {"-5": {}, "-4": older} if name in SAVED_BY_BOTH else {"": {}}
+                ).items()
+            ]
+        for job in jobs:
+            job.result()
