@@ -18,8 +18,9 @@ const MOST_BLOCK_BYTES = 16 * MiB;
 const [LF, CR] = [0x0a, 0x0d];
 
 function lineOf(pieces: readonly Uint8Array[], size: number): Omit<Line, 'number'> {
-  if (size > MOST_LINE_BYTES)
-    {return { problem: `The line is over ${formatSize(MOST_LINE_BYTES)}.` };}
+  if (size > MOST_LINE_BYTES) {
+    return { problem: `The line is over ${formatSize(MOST_LINE_BYTES)}.` };
+  }
   const bytes = Buffer.concat(pieces);
   // Files that were joined have a byte-order mark at the start of each.
   if (isUtf8(bytes)) return { text: bytes.toString().replace(/^\ufeff/, '') };

@@ -44,13 +44,17 @@ async function connect({ queue: url, logger }: QueueOptions): Promise<Redis> {
     throw new RexError('REX_STORAGE', message, { cause });
   }
   firstError.catch(() => undefined);
-  return redis.on('error', (error) => { logger.debug(`Redis: ${messageOf(error)}`); });
+  return redis.on('error', (error) => {
+    logger.debug(`Redis: ${messageOf(error)}`);
+  });
 }
 
 export async function answerByQueue(options: QueueOptions): Promise<Answerer & AsyncDisposable> {
   const { queueName, logger, signal } = options;
   const connection = await connect(options);
-  const warn = (error: Error): void => { logger.warn(`Redis: ${messageOf(error)}`); };
+  const warn = (error: Error): void => {
+    logger.warn(`Redis: ${messageOf(error)}`);
+  };
   const queue = new Queue<Block, string>(queueName, { connection }).on('error', warn);
   const events = new QueueEvents(queueName, { connection }).on('error', warn);
   for (const emitter of [queue, events]) emitter.setMaxListeners(0);
@@ -94,15 +98,18 @@ export async function startWorker(
   const worker = new Worker<Block, string>(
     queueName,
     async ({ name, data }) => {
-      if (name !== JOB_NAME)
-        {throw new UnrecoverableError('the job is from a newer Rex than the worker');}
+      if (name !== JOB_NAME) {
+        throw new UnrecoverableError('the job is from a newer Rex than the worker');
+      }
       return answer(data).catch((error: unknown) => {
         logger.warn(messageOf(error));
         throw MAY_PASS.includes(codeOf(error)) ? error : new UnrecoverableError(messageOf(error));
       });
     },
     { connection, lockDuration: lease, stalledInterval: lease, maxStalledCount: ATTEMPTS },
-  ).on('error', (error) => { logger.warn(`Redis: ${messageOf(error)}`); });
+  ).on('error', (error) => {
+    logger.warn(`Redis: ${messageOf(error)}`);
+  });
   await worker.waitUntilReady();
   return {
     async [Symbol.asyncDispose]() {

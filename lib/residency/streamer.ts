@@ -181,8 +181,9 @@ export class Streamer implements AsyncDisposable {
       tiles: [tile],
       home: this.plan.pinned.homes.get(tile),
     }));
-    if (!blocks.every(({ home }) => this.#loader.hasLoaded(home)))
-      {return this.#context.window.request(blocks);}
+    if (!blocks.every(({ home }) => this.#loader.hasLoaded(home))) {
+      return this.#context.window.request(blocks);
+    }
     const lease = Lease.standing(blocks);
     this.#standing.set(step, lease);
     return lease;

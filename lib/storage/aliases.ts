@@ -32,19 +32,23 @@ async function readSaved(): Promise<Record<string, unknown>> {
 
 function hostIn(saved: unknown, name: string): string {
   const alias = new Fields(saved, aliasFile()).object(name);
-  if (!HOST.test(alias.string('host')))
-    {throw alias.invalid('host', 'of the form s3://https://host/');}
+  if (!HOST.test(alias.string('host'))) {
+    throw alias.invalid('host', 'of the form s3://https://host/');
+  }
   return withSlash(alias.string('host'));
 }
 
 function checkChange(name: string, host: string | undefined): void {
   const refuse = (message: string): RexError => new RexError('REX_INVALID_ARGUMENT', message);
-  if (!/^[a-z][\w+.-]+$/i.test(name))
-    {throw refuse(`${quote(name)} cannot start a URL. Use two or more letters and digits.`);}
-  if (SCHEMES.test(name) || BUILT_IN_ALIASES.has(name))
-    {throw refuse(`${name}:// is built in. Choose another name.`);}
-  if (host !== undefined && !HOST.test(host))
-    {throw refuse('An alias must stand for an address of the form s3://https://host/.');}
+  if (!/^[a-z][\w+.-]+$/i.test(name)) {
+    throw refuse(`${quote(name)} cannot start a URL. Use two or more letters and digits.`);
+  }
+  if (SCHEMES.test(name) || BUILT_IN_ALIASES.has(name)) {
+    throw refuse(`${name}:// is built in. Choose another name.`);
+  }
+  if (host !== undefined && !HOST.test(host)) {
+    throw refuse('An alias must stand for an address of the form s3://https://host/.');
+  }
 }
 
 /** What `name://` stands for, ending in a slash. */

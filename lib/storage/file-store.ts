@@ -72,8 +72,9 @@ async function replaceFile(
   const temporary = join(dirname(path), `.rex-${process.pid}-${randomUUID()}.tmp`);
   const old = await stat(path).catch(() => undefined);
   // A rename would put a file in the place of a device or a pipe.
-  if (old && !old.isFile() && !old.isDirectory())
-    {throw fileError(new Error('it is not a regular file'), path);}
+  if (old && !old.isFile() && !old.isDirectory()) {
+    throw fileError(new Error('it is not a regular file'), path);
+  }
   try {
     await fill(temporary);
     {

@@ -187,8 +187,9 @@ export class Folder implements AsyncDisposable {
         if (key === '' || files.length + folders.length > 0) return true;
       }
       if (!this.store.makeFolder) return false;
-      for await (const entry of this.list(key, { shallow: true, signal }))
-        {if (entry.key === `${key}/`) return true;}
+      for await (const entry of this.list(key, { shallow: true, signal })) {
+        if (entry.key === `${key}/`) return true;
+      }
       return false;
     };
     return (await unlessNotFound(search())) ?? false;

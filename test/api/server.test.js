@@ -297,10 +297,11 @@ describe('rex api', () => {
     };
     const megabytes = [];
     const outcomes = await mapLimited([...Array(1000).keys()], 32, async (n) => {
-      if (n % 50 === 0)
-        {megabytes.push(
+      if (n % 50 === 0) {
+        megabytes.push(
           /VmRSS:\s+(\d+)/.exec(readFileSync(`/proc/${api.child.pid}/status`, 'utf8'))[1] / 1000,
-        );}
+        );
+      }
       const [stream, leaves] = [n % 3 === 0, n % 10 === 0];
       const signal = leaves ? AbortSignal.timeout(n % 170) : undefined;
       const body = { prompt: PROMPTS[n % 16], max_tokens: leaves ? 300 : 2, stream };

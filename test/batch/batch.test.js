@@ -215,8 +215,9 @@ describe('rex batch', () => {
       async (text, size) => {
         const bytes = Buffer.from(text);
         async function* chunks() {
-          for (let start = 0; start < bytes.length; start += size)
-            {yield bytes.subarray(start, start + size);}
+          for (let start = 0; start < bytes.length; start += size) {
+            yield bytes.subarray(start, start + size);
+          }
         }
         const expected = text
           .split(/\r\n|\r|\n/)

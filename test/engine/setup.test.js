@@ -171,8 +171,9 @@ const cacheEntries = () => readdirSync(dirname(libtorchCacheFolder('cpu')));
 
     it('never takes an addon that was built for another version, and says how to build one', async () => {
       const newer = fakeTorch(scratchFolder(), 14);
-      if (existsSync(ADDONS))
-        {cpSync(ADDONS, join(process.env.REX_HOME, 'addon'), { recursive: true });}
+      if (existsSync(ADDONS)) {
+        cpSync(ADDONS, join(process.env.REX_HOME, 'addon'), { recursive: true });
+      }
       expect(findAddon({ version: '2.13.0' })).to.match(/rex.node$/);
       expect(findAddon({ version: '2.14.0' })).to.equal(undefined);
       const { code, stderr } = await rex(['demo'], { env: { REX_LIBTORCH: newer } });

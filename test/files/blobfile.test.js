@@ -74,8 +74,9 @@ describe('blobfile', () => {
         const wanted = text.replace(/\r\n?/g, '\n');
         expect(await file.readlines()).to.deep.equal(wanted.match(/.*\n|.+/g) ?? []);
         await file.seek(0);
-        for (const piece of wanted.match(new RegExp(`.{1,${count}}`, 'gsu')) ?? [])
-          {expect(await file.read(count)).to.equal(piece);}
+        for (const piece of wanted.match(new RegExp(`.{1,${count}}`, 'gsu')) ?? []) {
+          expect(await file.read(count)).to.equal(piece);
+        }
         expect(await file.read(count)).to.equal('');
       },
     ));
@@ -86,8 +87,9 @@ describe('blobfile', () => {
     const server = await startServer(folder);
     const file = await bf.BlobFile(`${server.url}/f`, 'rb', { bufferSize: 1000 });
     await file.seek(-2000, 2);
-    for (const start of [-2000, -1990])
-      {expect(await file.read(10)).to.deep.equal(LARGE.subarray(start, start + 10));}
+    for (const start of [-2000, -1990]) {
+      expect(await file.read(10)).to.deep.equal(LARGE.subarray(start, start + 10));
+    }
     expect(server.bytesSent).to.equal(256 + 1000);
     writeFileSync(join(folder, 'f'), LARGE);
     await expectError(file.read(), 'ESTALE');
@@ -190,8 +192,14 @@ describe('blobfile', () => {
 
   it('globs with no more listing than it must, and copies inside the service', async () => {
     const { location, put, internet } = await startMoto();
-    for (const key of ['runs/a1/logs/x.txt', 'runs/a1/big/y', 'runs/a2/big/y', 'runs/b/logs/x.txt'])
-      {await put(key, 'text');}
+    for (const key of [
+      'runs/a1/logs/x.txt',
+      'runs/a1/big/y',
+      'runs/a2/big/y',
+      'runs/b/logs/x.txt',
+    ]) {
+      await put(key, 'text');
+    }
     const asked = () =>
       internet.requests
         .splice(0)

@@ -256,8 +256,9 @@ describe('CloudFiles', () => {
     let waiting;
     await new Locks({ lockDir }, true).hold(join(folder, 'f'), undefined, async () => {
       waiting = cf.put('f', 'locked').then(() => events.push('locked'));
-      for (let n = 0; n < 10; n++)
-        {await new CloudFiles(folder, { lockDir, locking: false }).put('f', 'free');}
+      for (let n = 0; n < 10; n++) {
+        await new CloudFiles(folder, { lockDir, locking: false }).put('f', 'free');
+      }
       events.push('free');
     });
     await waiting;
@@ -293,10 +294,11 @@ describe('a resumable transfer', () => {
     for (let kills = 0; kills < 5; kills++) {
       const [victim, before] = [startWorker(), copied()];
       if (kills > 0) steady.child.kill('SIGSTOP');
-      while (copied() < before + 150)
-        {await setTimeout(20).then(
+      while (copied() < before + 150) {
+        await setTimeout(20).then(
           () => existsSync(`${db}-journal`) && steady.child.kill('SIGCONT'),
-        );}
+        );
+      }
       victim.child.kill('SIGKILL');
       steady.child.kill('SIGCONT');
       expect((await victim.exited).signal).to.equal('SIGKILL');

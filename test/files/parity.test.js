@@ -233,8 +233,9 @@ describe("CloudFiles, beside Python's", () => {
       ['xferInit', theirs, `file://${theirs}.out`],
     ]);
     await new ResumableTransfer(theirs).execute();
-    for (const db of [ours, theirs])
-      {expect(readdirSync(`${db}.out`)).to.deep.equal(readdirSync(join(folder, 'ours', 'every')));}
+    for (const db of [ours, theirs]) {
+      expect(readdirSync(`${db}.out`)).to.deep.equal(readdirSync(join(folder, 'ours', 'every')));
+    }
   });
 
   it('on moto', async () => {

@@ -49,8 +49,9 @@ for (const store of STORES) {
       await writer.write('!');
       await writer.close();
       expect(String(await cf.get('a/test1'))).to.equal('one\ntwo a/test1!');
-      if (!store.can('list'))
-        {return expectError(cf.put('new', 'text', { compress: 'br' }), 'ENOTSUP');}
+      if (!store.can('list')) {
+        return expectError(cf.put('new', 'text', { compress: 'br' }), 'ENOTSUP');
+      }
 
       await cf.put('b/packed', 'text', { compress: 'br' });
       await new CloudFiles(at('b')).transferTo(at('c'));

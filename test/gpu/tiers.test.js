@@ -97,8 +97,9 @@ describe("the GPU's tiers", () => {
     const cache = { maxLocalFractionOfModel: 0.9 };
     const runtime = await load(folder, { draft: 'self', cache });
     const generate = () => runtime.generate(prompt, { maxTokens: greedy.length });
-    for (const { ids } of await Promise.all([generate(), generate()]))
-      {expect(ids).to.deep.equal(greedy);}
+    for (const { ids } of await Promise.all([generate(), generate()])) {
+      expect(ids).to.deep.equal(greedy);
+    }
   });
 
   it('names the least that the device needs, which then works', async () => {

@@ -52,8 +52,9 @@ describe('the plan', () => {
           ...expertCaches,
           ...[...pinned.homes].map(([{ bytes }, start]) => ({ start, end: start + bytes })),
         ].sort((a, b) => a.start - b.start || a.end - b.end);
-        for (const [index, { start }] of areas.slice(1).entries())
-          {expect(start).to.be.at.least(areas[index].end);}
+        for (const [index, { start }] of areas.slice(1).entries()) {
+          expect(start).to.be.at.least(areas[index].end);
+        }
       },
       60,
     );

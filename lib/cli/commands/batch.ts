@@ -81,10 +81,11 @@ async function batch(model: string, flags: BatchFlags, signal: AbortSignal): Pro
         ).answerByQueue({ queue, queueName, logger: storage.logger, signal });
   const summary = await job.run(answerer);
   if (flags.json) printJson(summary);
-  else
-    {storage.logger.info(
+  else {
+    storage.logger.info(
       `Wrote ${summary.lines} lines: ${summary.errors} with an error, ${summary.resumed} from an earlier run.`,
-    );}
+    );
+  }
 }
 
 async function work(

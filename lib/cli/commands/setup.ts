@@ -19,10 +19,11 @@ async function setup({ json, cuda }: SetupFlags, signal: AbortSignal): Promise<v
   );
   const { libtorch } = installation;
   if (json) printJson(installation);
-  else
-    {printLines([
+  else {
+    printLines([
       `Ready: libtorch ${libtorch.version}${libtorch.cuda ? ' for CUDA' : ''} in ${libtorch.root}`,
-    ]);}
+    ]);
+  }
 }
 
 export function addSetup(program: Command, signal: AbortSignal): void {

@@ -65,8 +65,9 @@ async function copyListed(
   let shared: string | undefined;
   for (const path of paths) {
     const split = splitPath(path);
-    if (split.root !== root)
-      {throw invalid('The paths on standard input must all be in one bucket or on one disk.');}
+    if (split.root !== root) {
+      throw invalid('The paths on standard input must all be in one bucket or on one disk.');
+    }
     const isFile = !isLocal(path) || !(await isFolder(path, flags));
     const own = isFile ? splitKey(split.key)[0] : split.key.replace(/\/?$/, '/');
     shared ??= own;
@@ -106,19 +107,22 @@ async function copyOne(
     kind === 'folder' ? undefined : namesIn(selection, flags.signal),
     flags,
   );
-  if (count === 0)
-    {throw new FileError('ENOENT', `${withoutSecrets(path)} has no files. Check the path.`);}
+  if (count === 0) {
+    throw new FileError('ENOENT', `${withoutSecrets(path)} has no files. Check the path.`);
+  }
 }
 
 export async function cp(paths: readonly string[], flags: CopyFlags): Promise<void> {
   const [sources, destination] = [paths.slice(0, -1), paths.at(-1) ?? ''];
   if (sources.length === 0) throw invalid('Give a source and a destination.');
   if (destination === '-') return cat(sources, flags);
-  if (sources.join() === '-')
-    {return copyListed(await pathsFrom(sources, flags.signal), destination, flags);}
+  if (sources.join() === '-') {
+    return copyListed(await pathsFrom(sources, flags.signal), destination, flags);
+  }
   const isInto = await isFolder(destination, { ...flags, signRequest: true });
-  if (sources.length > 1 && !isInto)
-    {throw invalid('With several sources, the destination must be a folder. End it with a slash.');}
+  if (sources.length > 1 && !isInto) {
+    throw invalid('With several sources, the destination must be a folder. End it with a slash.');
+  }
   for (const source of sources) await copyOne(source, destination, isInto, flags);
 }
 

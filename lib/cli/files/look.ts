@@ -39,8 +39,9 @@ export async function ls(
     const { root, key } = splitPath(selection.files.cloudpath);
     const folder = flags.shortpath ? '' : (isLocal(path) ? 'file://' : '') + root + key;
     const flat = selection.flat || (flags.flat ?? false);
-    for await (const name of namesIn({ ...selection, flat }, signal))
-      {await printLine(folder + name, signal);}
+    for await (const name of namesIn({ ...selection, flat }, signal)) {
+      await printLine(folder + name, signal);
+    }
   }
 }
 

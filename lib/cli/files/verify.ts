@@ -41,12 +41,14 @@ export async function verify(
   const { signal } = flags;
   const [source, target] = [await select(sourcePath, flags), await select(targetPath, flags)];
   const isPair = source.kind === 'file';
-  if (isPair !== (target.kind === 'file'))
-    {throw invalid('The source and the target must both be files, or both folders.');}
+  if (isPair !== (target.kind === 'file')) {
+    throw invalid('The source and the target must both be files, or both folders.');
+  }
   const ours = await allNames(source, signal);
   const theirs = isPair ? ours : await allNames(target, signal);
-  if (ours.size + theirs.size === 0)
-    {throw new FileError('ENOENT', 'Neither has any files. Check the paths.');}
+  if (ours.size + theirs.size === 0) {
+    throw new FileError('ENOENT', 'Neither has any files. Check the paths.');
+  }
   const shared = [...ours].filter((name) => theirs.has(name));
   const unmatched = [
     ...[...ours].filter((name) => !theirs.has(name)).map((name) => `${name}: only in the source`),
@@ -71,8 +73,9 @@ export async function verify(
   }
 
   const ignored = `${flags.onlyMatching ? unmatched.length : 0} ignored.`;
-  if (problems.length === 0)
-    {return printLine(`success. ${matching} files matching. ${ignored}`, signal);}
+  if (problems.length === 0) {
+    return printLine(`success. ${matching} files matching. ${ignored}`, signal);
+  }
   for (const problem of flags.verbose ? problems.sort() : []) await printLine(problem, signal);
   await printLine(`failed. ${problems.length} failed. ${matching} succeeded. ${ignored}`, signal);
   process.exitCode = 1;

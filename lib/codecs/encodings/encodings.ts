@@ -31,14 +31,17 @@ function through(transform: Transform, bytes: Uint8Array): Promise<Buffer> {
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
     let size = 0;
-    transform.on('error', reject).on('end', () => { resolve(Buffer.concat(chunks)); });
+    transform.on('error', reject).on('end', () => {
+      resolve(Buffer.concat(chunks));
+    });
     transform.on('data', (chunk: Buffer) => {
       if ((size += chunk.length) <= MOST_WHOLE_BYTES) chunks.push(chunk);
       else transform.destroy(new Error(`it holds over ${formatSize(MOST_WHOLE_BYTES)}`));
     });
     // In pieces, since a codec decodes all of one before it notices that it has been stopped.
-    for (let start = 0; start < bytes.length; start += 16_384)
-      {transform.write(bytes.subarray(start, start + 16_384));}
+    for (let start = 0; start < bytes.length; start += 16_384) {
+      transform.write(bytes.subarray(start, start + 16_384));
+    }
     transform.end();
   });
 }
@@ -95,8 +98,9 @@ export async function encode(
 ): Promise<Uint8Array> {
   const [least, usual, most] = CODECS[encoding].levels;
   const chosen = level ?? usual;
-  if (Number.isInteger(chosen) && chosen >= least && chosen <= most)
-    {return CODECS[encoding].encode(bytes, chosen);}
+  if (Number.isInteger(chosen) && chosen >= least && chosen <= most) {
+    return CODECS[encoding].encode(bytes, chosen);
+  }
   throw new RexError(
     'REX_INVALID_ARGUMENT',
     `A level of ${encoding} is from ${least} to ${most}, not ${chosen}.`,

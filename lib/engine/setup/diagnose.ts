@@ -82,8 +82,9 @@ export async function diagnose(signal: AbortSignal): Promise<Check[]> {
     await attempt('cache', cacheRoot),
     await attempt('libtorch', async () => {
       libtorch = await findLibtorch(signal);
-      if (libtorch)
-        {return `${libtorch.version}${libtorch.cuda ? ' for CUDA' : ''}, ${ORIGINS[libtorch.origin]}: ${libtorch.root}`;}
+      if (libtorch) {
+        return `${libtorch.version}${libtorch.cuda ? ' for CUDA' : ''}, ${ORIGINS[libtorch.origin]}: ${libtorch.root}`;
+      }
       throw new Error(
         `No libtorch ${LIBTORCH_VERSION} in REX_LIBTORCH, the cache or Python. Run \`rex setup\`.`,
       );

@@ -24,8 +24,12 @@ class RenderProcess {
       // Ctrl-C is the caller's to act on.
       detached: process.platform !== 'win32',
     });
-    this.#child.on('message', (reply: Reply) => { this.#reply.resolve(reply); });
-    this.#child.on('error', (error) => { this.#cannotRun(`failed: ${messageOf(error)}`); });
+    this.#child.on('message', (reply: Reply) => {
+      this.#reply.resolve(reply);
+    });
+    this.#child.on('error', (error) => {
+      this.#cannotRun(`failed: ${messageOf(error)}`);
+    });
     this.#child.once('exit', (code, killer) => {
       // This is how V8 ends at its limit: by an abort, which Windows reports as 134, or by a trap.
       if (killer === 'SIGABRT' || killer === 'SIGTRAP' || code === 134) {
@@ -46,7 +50,10 @@ class RenderProcess {
     } finally {
       this.#keepNodeAlive('unref');
       if (!reply || 'failure' in reply) this.#end();
-      else this.#idle = setTimeout(() => { this.#end(); }, LINGER_MS).unref();
+      else
+        this.#idle = setTimeout(() => {
+          this.#end();
+        }, LINGER_MS).unref();
     }
   }
 
