@@ -7,6 +7,7 @@ project(rex LANGUAGES CXX)
 set(LIBTORCH_ROOT "" CACHE PATH "The folder that holds libtorch's include/ and lib/")
 set(LIBTORCH_VERSION "" CACHE STRING "The version of that libtorch, such as 2.13.0")
 option(REX_WARNINGS_AS_ERRORS "Fail the build on any warning" OFF)
+option(REX_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -27,6 +28,13 @@ function(add_node_library name)
   else()
     target_compile_options(${name} PRIVATE
       -Wall -Wextra -Wpedantic $<$<BOOL:${REX_WARNINGS_AS_ERRORS}>:-Werror>)
+  endif()
+  if(REX_SANITIZE)
+    set(sanitizers -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all)
+    target_compile_options(${name} PRIVATE ${sanitizers} -O1 -g1 -fno-omit-frame-pointer)
+    target_compile_definitions(${name} PRIVATE REX_SANITIZE)
+    target_link_options(${name} PRIVATE ${sanitizers})
+  elseif(NOT MSVC)
     target_link_options(${name} PRIVATE $<IF:$<PLATFORM_ID:Darwin>,LINKER:-x,-s>)
   endif()
   # Error messages name source files, and must not name the folders of the machine that built them.
@@ -56,8 +64,10 @@ add_node_library(rex-engine
   native/device/device_pool.cpp
   native/device/devices.cpp
   native/device/page_lock.cpp
+  native/engine/admission.cpp
   native/engine/dtype.cpp
   native/engine/frame.cpp
+  native/engine/guards.cpp
   native/engine/host_pool.cpp
   native/engine/interpreter.cpp
   native/engine/job_thread.cpp

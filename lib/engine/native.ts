@@ -120,4 +120,6 @@ export interface Addon {
   /** Throws libtorch's own reason if the device cannot be used. */
   readonly freeBytes: (device: string) => number;
   readonly hasKernel: (operator: string, device: string) => boolean;
+  /** Of every operator that a graph may call. */
+  readonly schemas: () => string[];
 }

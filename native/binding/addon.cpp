@@ -21,6 +21,16 @@ Napi::Value hasKernel(const Napi::CallbackInfo& info) {
   });
 }
 
+Napi::Value schemas(const Napi::CallbackInfo& info) {
+  return guarded(info.Env(), [&] {
+    auto list = Napi::Array::New(info.Env());
+    for (const c10::OperatorHandle& op : admittedOperators()) {
+      list[list.Length()] = c10::toString(op.schema());
+    }
+    return list;
+  });
+}
+
 }  // namespace
 }  // namespace rex
 
@@ -29,6 +39,7 @@ static Napi::Object initialise(Napi::Env env, Napi::Object exports) {
   exports["Executor"] = rex::Executor::define(env);
   exports["freeBytes"] = Napi::Function::New<rex::freeBytes>(env);
   exports["hasKernel"] = Napi::Function::New<rex::hasKernel>(env);
+  exports["schemas"] = Napi::Function::New<rex::schemas>(env);
   return exports;
 }
 

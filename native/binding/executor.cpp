@@ -111,7 +111,9 @@ Napi::Value Executor::submit(const Napi::CallbackInfo& info) {
   });
 }
 
-void Executor::close(const Napi::CallbackInfo&) { stop(); }
+void Executor::close(const Napi::CallbackInfo& info) {
+  guarded(info.Env(), [&] { stop(); });
+}
 
 void Executor::deliver(Napi::Env env, Napi::Function, Executor* self, JobResult* result) {
   const std::unique_ptr<JobResult> owned(result);

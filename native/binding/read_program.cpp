@@ -136,9 +136,12 @@ Call readCall(Napi::Object call, const Program& program, c10::Device device) {
   try {
     const c10::OperatorHandle op = findOperator(name);
     TORCH_CHECK(runsOn(op, device), "libtorch has no kernel for it on ", device);
-    return {op, readOperands(call, op.schema(), program, device),
+    return {op,
+            guardFor(op.schema().name()),
+            readOperands(call, op.schema(), program, device),
             readRegisters(call.Get("results"), program),
-            readRegisters(call.Get("releases"), program), readOptionalDtype(call.Get("autocast"))};
+            readRegisters(call.Get("releases"), program),
+            readOptionalDtype(call.Get("autocast"))};
   } catch (const c10::Error& error) {
     TORCH_CHECK(false, name, ": ", failureOf(error).message);
   }

@@ -112,6 +112,7 @@ void Interpreter::runCall(const Call& call, Frame& frame) {
   scratchUsed_ = 0;
   for (const Operand& operand : call.operands) stack_.push_back(evaluate(operand, frame));
   unreadViews_ = unreadViews_.subspan(viewsUsed_);
+  if (call.guard) call.guard({call.op.schema(), stack_});
   {
     const Autocast autocast(workspace().device.type(), call.autocast);
     call.op.callBoxed(stack_);

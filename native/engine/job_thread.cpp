@@ -7,7 +7,11 @@ namespace rex {
 JobThread::JobThread(Interpreter interpreter, std::function<void(JobResult)> report)
     : thread_([this, interpreter = std::move(interpreter), report = std::move(report)]() mutable {
         at::init_num_threads();
-        while (std::optional<Job> job = nextJob()) report(interpreter.run(*job));
+        while (std::optional<Job> job = nextJob()) {
+          JobResult result = interpreter.run(*job);
+          job.reset();  // First, so that whoever drops its frame next frees it there and then.
+          report(std::move(result));
+        }
       }) {}
 
 JobThread::~JobThread() {

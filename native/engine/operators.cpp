@@ -3,32 +3,28 @@
 #include <ATen/ScalarOps.h>
 #include <ATen/ops/zeros.h>
 
-#include <algorithm>
-#include <string_view>
+#include "engine/admission.h"
 
 namespace rex {
-namespace {
-
-// ATen operators that reach files or the terminal, or change where a tensor points.
-constexpr std::string_view kForbidden[] = {
-    "aten::from_file", "aten::save", "aten::_print", "aten::set_", "aten::set_data",
-};
-
-bool onlyComputes(std::string_view name) {
-  return (name.starts_with("aten::") || name.starts_with("rex::")) &&
-         std::ranges::find(kForbidden, name) == std::end(kForbidden);
-}
-
-}  // namespace
 
 c10::OperatorHandle findOperator(const std::string& fullName) {
   const size_t dot = fullName.find('.');
   const std::string name = fullName.substr(0, dot);
   const std::string overload = dot == std::string::npos ? "" : fullName.substr(dot + 1);
-  TORCH_CHECK(onlyComputes(name), "a graph may call only operators that compute");
+  const std::string_view refusal = refusalOf(name, overload);
+  TORCH_CHECK(refusal.empty(), refusal);
   const auto op = c10::Dispatcher::singleton().findSchema({name, overload});
   TORCH_CHECK(op, "libtorch has no such operator");
   return *op;
+}
+
+std::vector<c10::OperatorHandle> admittedOperators() {
+  std::vector<c10::OperatorHandle> admitted;
+  for (const c10::OperatorName& name : c10::Dispatcher::singleton().getAllOpNames()) {
+    const auto op = c10::Dispatcher::singleton().findSchema(name);
+    if (op && refusalOf(name.name, name.overload_name).empty()) admitted.push_back(*op);
+  }
+  return admitted;
 }
 
 bool runsOn(const c10::OperatorHandle& op, c10::Device device) {
@@ -38,7 +34,7 @@ bool runsOn(const c10::OperatorHandle& op, c10::Device device) {
 at::Tensor onHost(const at::Tensor& tensor) {
   // A meta tensor has a shape but no data; zeros stand in, so that a whole pass can be rehearsed.
   if (tensor.is_meta()) return at::zeros(tensor.sizes(), tensor.scalar_type());
-  return tensor.cpu().contiguous();
+  return tensor.cpu().resolve_neg().contiguous();
 }
 
 at::Tensor numberAsTensor(const c10::Scalar& number) {

@@ -3,12 +3,15 @@
 #include <ATen/core/dispatch/Dispatcher.h>
 
 #include <string>
+#include <vector>
 
 namespace rex {
 
 // Finds an operator by its full name, such as "aten::mul.Tensor". Throws if there is none, or if
-// it does anything but compute.
+// a graph may not call it.
 c10::OperatorHandle findOperator(const std::string& fullName);
+
+std::vector<c10::OperatorHandle> admittedOperators();
 
 bool runsOn(const c10::OperatorHandle& op, c10::Device device);
 

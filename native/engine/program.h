@@ -6,6 +6,8 @@
 #include <variant>
 #include <vector>
 
+#include "engine/guards.h"
+
 namespace rex {
 
 using Register = size_t;
@@ -40,6 +42,7 @@ struct Operand {
 
 struct Call {
   c10::OperatorHandle op;
+  Guard guard;
   // One for each argument of the operator's schema, defaults included.
   std::vector<Operand> operands;
   // One for each result; a list of tensors counts as its items.

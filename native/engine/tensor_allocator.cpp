@@ -13,7 +13,12 @@
 namespace rex {
 namespace {
 
+#ifdef REX_SANITIZE
+// AddressSanitizer watches only what comes from malloc.
+constexpr size_t kLeastMappedBytes = SIZE_MAX;
+#else
 constexpr size_t kLeastMappedBytes = 256 << 10;
+#endif
 // Every layer asks for about the same sizes again, and a used block has no page faults left to
 // take.
 constexpr size_t kMostSpareBytes = 32 << 20;

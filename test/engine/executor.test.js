@@ -100,6 +100,7 @@ describe('the native executor', () => {
     [call('aten::no_such_thing', []), /no_such_thing: libtorch has no such operator/],
     [call('aten::from_file', ['x']), /from_file: .*only operators that compute/],
     [call('profiler::_record_function_enter', ['x']), /only operators that compute/],
+    [call('aten::_reshape_alias', [VIEW, [9], [1e9]]), /_reshape_alias: .*internal to PyTorch/],
     [call('aten::zero_', [VIEW]), /weights are read-only/],
     [call('aten::neg', []), /argument self is missing/],
     [call('aten::neg', [VIEW], { slope: 1 }), /not in aten::neg/],
@@ -109,6 +110,52 @@ describe('the native executor', () => {
   for (const [bad, pattern] of badCalls) {
     it(`refuses a program at load: ${pattern.source}`, () =>
       expectError(() => engineFor([bad]), 'REX_ENGINE', pattern));
+  }
+
+  const integers = (...values) => ({
+    dtype: 'int64',
+    shape: [values.length],
+    data: BigInt64Array.from(values, BigInt),
+  });
+  const floats = (...shape) => ({
+    dtype: 'float32',
+    shape,
+    data: new Float32Array(shape.reduce((a, b) => a * b)),
+  });
+  const [a, b, c] = [1, 2, 3].map(value);
+  const crashesPyTorch = [
+    [
+      call('aten::div.Tensor_mode', [a, -1], { rounding_mode: 'trunc' }),
+      [integers(-(2n ** 63n))],
+      /overflows/,
+    ],
+    [
+      call('aten::native_batch_norm', [a, null, null, null, null, false, 0.1, 0.1]),
+      [floats(2, 2)],
+      /running_mean/,
+    ],
+    [
+      call('aten::embedding_bag', [a, b, c]),
+      [floats(2, 2), integers(0, 1), integers(0, 2 ** 40, 1)],
+      /offsets/,
+    ],
+    [call('aten::_fft_r2c', [a, [2 ** 40], 0, true]), [floats(2)], /dim must/],
+    [call('aten::max_pool1d', [a, [2n ** 63n - 1n], [], [1]]), [floats(1, 1)], /too large/],
+    [
+      call('aten::scaled_dot_product_attention', [a, b, a], { enable_gqa: true }),
+      [floats(2, 2, 2, 2), floats(2, 0, 2, 2)],
+      /no heads/,
+    ],
+  ];
+  for (const [bad, tensors, pattern] of crashesPyTorch) {
+    it(`refuses a call that libtorch would crash on: ${bad.op}`, () => {
+      const inputs = tensors.map((tensor, index) => [index + 1, tensor]);
+      return expectError(
+        engineFor([bad]).createFrame().run(job({ inputs })),
+        'REX_ENGINE',
+        pattern,
+      );
+    });
   }
 
   it('refuses views outside the pool', async () => {
