@@ -28,7 +28,7 @@ export interface EmbeddingRequest {
 
 type Body = Readonly<Record<string, unknown>>;
 
-export const MOST_CHOICES = 128;
+const MOST_CHOICES = 128;
 const MOST_TEXTS = 2048;
 
 const TEXT: Schema = { type: 'string', description: 'text' };

@@ -1,4 +1,3 @@
-import { createHash, timingSafeEqual } from 'node:crypto';
 import type { Server } from 'node:http';
 
 import { createAdaptorServer, type HttpBindings } from '@hono/node-server';
@@ -9,9 +8,11 @@ import { bodyLimit } from 'hono/body-limit';
 import { codeOf, messageOf } from '../core/errors.js';
 import type { Logger } from '../core/logger.js';
 import { formatSize } from '../core/sizes.js';
-import { decodeText, parseJson, quote } from '../core/text.js';
+import { decodeJson } from '../core/json.js';
+import { quote } from '../core/text.js';
 import type { GenerateOptions } from '../runtime/generate-options.js';
 import type { Runtime } from '../runtime/runtime.js';
+import { carriesToken } from '../serve/bearer.js';
 import { listen } from '../serve/listen.js';
 import { ApiError, asApiError } from './errors.js';
 import { Monitor } from './monitor.js';
@@ -39,8 +40,6 @@ type Call = Pick<Context, 'req'> & { readonly env: HttpBindings };
 // nginx's status for it.
 const CLIENT_LEFT = 499;
 
-const digestOf = (text: string): Buffer => createHash('sha256').update(text).digest();
-
 async function bodyOf({ req }: Call): Promise<unknown> {
   // A web page can send other types to loopback without asking the browser's leave.
   if (!/^application\/json\b/i.test(req.header('content-type') ?? '')) {
@@ -51,7 +50,7 @@ async function bodyOf({ req }: Call): Promise<unknown> {
     );
   }
   try {
-    return parseJson(decodeText(new Uint8Array(await req.arrayBuffer()), 'The body'), 'The body');
+    return decodeJson(new Uint8Array(await req.arrayBuffer()), 'The body');
   } catch (error) {
     throw new ApiError(400, 'invalid_json', messageOf(error));
   }
@@ -143,14 +142,9 @@ export class ApiServer implements AsyncDisposable {
     return app;
   }
 
-  #checkKey(authorization = ''): void {
+  #checkKey(authorization: string | undefined): void {
     const { apiKey } = this.options;
-    if (
-      apiKey === undefined ||
-      timingSafeEqual(digestOf(authorization.replace(/^bearer\s+/i, '')), digestOf(apiKey))
-    ) {
-      return;
-    }
+    if (apiKey === undefined || carriesToken(authorization, apiKey)) return;
     throw new ApiError(401, 'invalid_api_key', "Send this server's API key as a bearer token.");
   }
 

@@ -6,8 +6,9 @@ import type { Answer, Service } from '../api/service.js';
 import { anySignal, mapLimited } from '../core/async.js';
 import { messageOf } from '../core/errors.js';
 import { isRecord } from '../core/fields.js';
-import { parseJson } from '../core/text.js';
-import type { Line } from './blocks.js';
+import { parseJson } from '../core/json.js';
+import { quote } from '../core/text.js';
+import type { Line } from '../core/lines.js';
 
 type Fields = Readonly<Record<string, unknown>>;
 
@@ -38,7 +39,7 @@ async function ask(
   body: unknown,
   signal: AbortSignal,
 ): Promise<Answer> {
-  const work = service.prepare(String(url), body);
+  const work = service.prepare(typeof url === 'string' ? url : quote(url), body);
   if (work.isStream) throw refusal('A batch cannot stream. Leave out "stream".');
   let whole: Answer = {};
   for await (whole of work.run(signal));

@@ -4,13 +4,14 @@ import { createHash } from 'node:crypto';
 
 import { mapAsTheyEnd, mapLimited } from '../core/async.js';
 import { codeOf, RexError } from '../core/errors.js';
+import type { Line } from '../core/lines.js';
 import { Meter } from '../core/meter.js';
 import type { GenerateOptions } from '../runtime/generate-options.js';
 import type { StorageContext } from '../storage/context.js';
 import type { Folder } from '../storage/folder.js';
 import { openLocation } from '../storage/location.js';
 import { unlessNotFound } from '../storage/store.js';
-import { blocksOf, type Line, linesOf } from './blocks.js';
+import { blocksOf, linesOf } from './blocks.js';
 
 export interface Block {
   readonly model: string;
@@ -129,7 +130,7 @@ export class Job implements AsyncDisposable {
 
   #lines(): AsyncGenerator<Line> {
     const { folder, key } = this.input;
-    return linesOf(folder.readStream(key, { signal: this.options.signal }), folder.describe(key));
+    return linesOf(folder.readStream(key, { signal: this.options.signal }));
   }
 
   async #answer(

@@ -1,28 +1,13 @@
-// Commands import what they need when they run, so that starting is quick and only inference
-// ever loads libtorch.
+// The process around a command: its signals, its errors and its exit code.
 import { setFlagsFromString } from 'node:v8';
 
-import { Command, CommanderError } from 'commander';
+import { CommanderError } from 'commander';
 
 import { codeOf, messageOf, RexError } from '../core/errors.js';
 import { isDebugOn } from '../core/logger.js';
-import { VERSION } from '../core/package.js';
 import { FileError } from '../files/errors.js';
-import { addApi } from './commands/api.js';
-import { addBatch, addWorker } from './commands/batch.js';
-import { addBenchmark } from './commands/benchmark.js';
-import { addChat } from './commands/chat.js';
-import { addConvert } from './commands/convert.js';
-import { addDemo } from './commands/demo.js';
-import { addDoctor } from './commands/doctor.js';
-import { addEmbed } from './commands/embed.js';
-import { addFiles } from './commands/files.js';
-import { addInspect } from './commands/inspect.js';
-import { addRun } from './commands/run.js';
-import { addServe } from './commands/serve.js';
-import { addSetup } from './commands/setup.js';
-import { addValidate } from './commands/validate.js';
 import { abortOnSignals } from './interruption.js';
+import { createProgram } from './program.js';
 
 const EXIT_FAILURE = 1;
 const EXIT_WRONG_CALL = 2;
@@ -50,24 +35,6 @@ function report(error: unknown): number {
     : EXIT_FAILURE;
 }
 
-const COMMANDS = [
-  addRun,
-  addChat,
-  addEmbed,
-  addApi,
-  addBatch,
-  addWorker,
-  addConvert,
-  addServe,
-  addValidate,
-  addInspect,
-  addBenchmark,
-  addFiles,
-  addDemo,
-  addSetup,
-  addDoctor,
-];
-
 /** `command` is set by launchers such as rex-convert, which stand for one command. */
 export async function main(command?: string): Promise<void> {
   // V8 would spend 40 MB on a larger young generation and on optimising undici's parser, and
@@ -78,19 +45,13 @@ export async function main(command?: string): Promise<void> {
   setFlagsFromString('--heap-growing-percent=25');
 
   const signal = interruption();
-  const program = new Command('rex')
-    .description('Run neural networks whose weights stay in remote storage, under a hard budget.')
-    .version(VERSION)
-    .exitOverride();
-  for (const add of COMMANDS) add(program, signal);
-
   const args = process.argv.slice(2);
   // The original is called as `rex-run-demo run-demo`.
   if (command !== undefined && !(command === 'run-demo' && args[0] === command)) {
     args.unshift(command);
   }
   try {
-    await program.parseAsync(args, { from: 'user' });
+    await createProgram(signal).parseAsync(args, { from: 'user' });
   } catch (error) {
     process.exitCode = signal.aborted ? (signal.reason as number) : report(error);
   }

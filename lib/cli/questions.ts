@@ -4,7 +4,8 @@ import { addAbortSignal } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
 
 import { abortable, Deferred } from '../core/async.js';
-import { decodeLines } from '../core/text.js';
+import { RexError } from '../core/errors.js';
+import { readLines } from '../core/lines.js';
 
 /** Lines that come faster than this were pasted, and belong together. */
 const PASTE_MS = 25;
@@ -65,11 +66,16 @@ async function* typedLines(signal: AbortSignal): AsyncGenerator<string, void> {
   }
 }
 
+async function* pipedLines(signal: AbortSignal): AsyncGenerator<string, void> {
+  for await (const { text, problem = '' } of readLines(addAbortSignal(signal, process.stdin))) {
+    if (text === undefined) throw new RexError('REX_BAD_FILE', `Standard input: ${problem}`);
+    yield text;
+  }
+}
+
 /** A line is a question, unless it is blank, or ends in a backslash and so goes on in the next. */
 export async function* readQuestions(signal: AbortSignal): AsyncGenerator<string, void> {
-  const lines = isInteractive()
-    ? typedLines(signal)
-    : decodeLines(addAbortSignal(signal, process.stdin), 'Standard input');
+  const lines = isInteractive() ? typedLines(signal) : pipedLines(signal);
   let question = '';
   for await (const line of lines) {
     const goesOn = line.endsWith('\\');

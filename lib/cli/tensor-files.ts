@@ -6,7 +6,7 @@ import type { Tensor } from '../core/tensor.js';
 import { decodeNpy, encodeNpy } from '../formats/npy.js';
 import { decodeSafetensors, encodeSafetensors } from '../formats/safetensors.js';
 import type { Task } from '../runtime/task.js';
-import { writeFileAtomically } from '../storage/file-store.js';
+import { writeFileAtomically } from '../storage/atomic-file.js';
 import { checkWritable, readLocalFile } from '../storage/local-file.js';
 
 function isNpy(path: string): boolean {

@@ -1,6 +1,6 @@
 // The files that travel with the weights.
 import { Fields } from '../core/fields.js';
-import { decodeText, parseJson } from '../core/text.js';
+import { decodeJson } from '../core/json.js';
 import { CONFIG_FILE, type ModelFiles, type StoredGraph } from '../formats/checkpoint.js';
 import { ifPresent, MOST_JSON_BYTES } from '../formats/json-file.js';
 import { GRAPH_FILE } from '../formats/manifest/manifest.js';
@@ -44,10 +44,8 @@ export async function* companionsOf(
     yield [name, bytes];
     if (name !== MODULES_FILE) continue;
     const source = files.describe(name);
-    for (const module of new Fields(
-      { modules: parseJson(decodeText(bytes, source), source) },
-      source,
-    ).objects('modules')) {
+    const listing = new Fields({ modules: decodeJson(bytes, source) }, source);
+    for (const module of listing.objects('modules')) {
       if (module.string('path', '') !== '') names.add(`${module.string('path')}/${CONFIG_FILE}`);
     }
   }

@@ -67,6 +67,20 @@ export class Fields {
     return [this.raw(key) ?? []].flat();
   }
 
+  strings(key: string): string[] {
+    const items = this.list(key);
+    if (items.every((item) => typeof item === 'string')) return items;
+    throw this.invalid(key, 'a list of strings');
+  }
+
+  /** Numbers that JSON cannot hold, such as `Infinity`, come as text. */
+  anyNumber(key: string, fallback?: number): number {
+    const value = this.raw(key);
+    return typeof value === 'string' || typeof value === 'number'
+      ? Number(value)
+      : this.number(key, fallback);
+  }
+
   /** An absent object counts as an empty one. */
   object(key: string): Fields {
     return new Fields(this.raw(key) ?? {}, `${key} in ${this.source}`);

@@ -98,8 +98,15 @@ export function byteSize(dtype: StoredDtype, shape: readonly number[]): number {
   return (elementCount(shape) / size) * bytes;
 }
 
+/** As in PyTorch and NumPy. */
+const MOST_DIMENSIONS = 64;
+
 export function isShape(value: unknown): value is number[] {
-  return Array.isArray(value) && value.every(isCount) && isCount(elementCount(value));
+  if (!Array.isArray(value) || value.length > MOST_DIMENSIONS || !value.every(isCount)) {
+    return false;
+  }
+  // A zero would hide an overflow from the count, but not from the strides.
+  return isCount(elementCount(value.map((length) => length || 1)));
 }
 
 export function formatShape(shape: readonly number[]): string {

@@ -1,10 +1,6 @@
 // Files that are made out of other files as they are read.
-import { pipeline, Readable } from 'node:stream';
-import { createInflateRaw } from 'node:zlib';
-
-import { mapLimited, Mutex } from '../core/async.js';
+import { mapLimited } from '../core/async.js';
 import { indexAt } from '../core/collections.js';
-import { messageOf, RexError } from '../core/errors.js';
 import { sum } from '../core/numbers.js';
 import { KiB } from '../core/sizes.js';
 import type { PinnedFile } from '../storage/folder.js';
@@ -50,7 +46,11 @@ export async function readExtent(
 }
 
 /** The part of `targets`, taken as one run of bytes, from `start` up to `end`. */
-function sliceTargets(targets: readonly Uint8Array[], start: number, end: number): Uint8Array[] {
+export function sliceTargets(
+  targets: readonly Uint8Array[],
+  start: number,
+  end: number,
+): Uint8Array[] {
   let position = 0;
   return targets.flatMap((target) => {
     const part = target.subarray(Math.max(0, start - position), Math.max(0, end - position));
@@ -120,61 +120,4 @@ export function madeInUnits(
       position += target.length;
     }
   });
-}
-
-/** Deflated bytes. Reading on from the last read is cheap; reading backwards starts over. */
-export function inflated(deflated: Extent, size: number): WeightFile {
-  const turns = new Mutex();
-  let cursor: { output: AsyncIterator<Buffer>; rest: Buffer; position: number } | undefined;
-  let signal: AbortSignal | undefined;
-
-  async function* pieces(): AsyncGenerator<Buffer> {
-    for (let start = 0; start < deflated.bytes; start += PIECE_BYTES) {
-      yield await readExtent(deflated, start, PIECE_BYTES, signal);
-    }
-  }
-
-  const fill = async (offset: number, sink: ScatterSink): Promise<void> => {
-    if (!cursor || cursor.position > offset) {
-      // A failure reaches the reader through the output, which the pipeline destroys with it.
-      const output = pipeline(
-        Readable.from(pieces(), { objectMode: false }),
-        createInflateRaw(),
-        () => undefined,
-      );
-      cursor = {
-        output: output[Symbol.asyncIterator]() as AsyncIterator<Buffer>,
-        rest: Buffer.alloc(0),
-        position: 0,
-      };
-    }
-    const end = offset + sink.length;
-    while (cursor.position < end) {
-      if (cursor.rest.length === 0) {
-        const next = await cursor.output.next();
-        if (next.done) throw new Error('it ends early');
-        cursor.rest = next.value;
-      }
-      const taken = cursor.rest.subarray(0, end - cursor.position);
-      pour(taken.subarray(Math.max(0, offset - cursor.position)), sink);
-      cursor.position += taken.length;
-      cursor.rest = cursor.rest.subarray(taken.length);
-    }
-    if (end === size) cursor = undefined;
-  };
-
-  return derivedFrom(deflated.file, size, (offset, targets, readSignal) =>
-    turns.run(async () => {
-      signal = readSignal;
-      try {
-        await fill(offset, new ScatterSink(targets));
-      } catch (cause) {
-        cursor = undefined;
-        signal?.throwIfAborted();
-        if (cause instanceof RexError) throw cause;
-        const message = `${deflated.file.address} has a damaged entry: ${messageOf(cause)}.`;
-        throw new RexError('REX_BAD_FILE', message, { cause });
-      }
-    }, readSignal),
-  );
 }

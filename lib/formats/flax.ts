@@ -4,7 +4,7 @@ import { RexError } from '../core/errors.js';
 import { byteSize, isDtype, isShape } from '../core/tensor.js';
 import { quote } from '../core/text.js';
 import { concatenated, type Extent, wholeOf } from './derived-files.js';
-import { Malformed, parsing, Peeker } from './parsing.js';
+import { Allowance, checkDepth, Malformed, parsing, PathNames, Peeker } from './parsing.js';
 import { indexOf, type StoredTensor, type TensorIndex, type WeightFile } from './tensor-index.js';
 
 class NumpyArray {
@@ -16,20 +16,19 @@ class NumpyArray {
 }
 
 const [ARRAY_EXTENSION, SCALAR_EXTENSION] = [1, 3];
-const MOST_DEPTH = 64;
-const MOST_VALUES = 1_000_000;
+// An array takes about nine.
+const MOST_VALUES = 250_000;
 const MOST_STRING_BYTES = 65_536;
 
 class Walker {
   position = 0;
-  #values = 0;
+  readonly #values = new Allowance(MOST_VALUES, 'values');
 
   constructor(private readonly peeker: Peeker) {}
 
   /** Signed integers and floats, which no shape is, come out as null. */
   async next(depth = 0): Promise<unknown> {
-    if (depth > MOST_DEPTH) throw new Malformed(`it is nested over ${MOST_DEPTH} deep`);
-    if (++this.#values > MOST_VALUES) throw new Malformed('it holds over a million values');
+    checkDepth(depth);
     const tag = await this.#unsigned(1);
     const lengthAfter = (first: number): Promise<number> => this.#unsigned(2 ** (tag - first));
     if (tag < 0x80) return tag;
@@ -67,6 +66,7 @@ class Walker {
   }
 
   async #list(count: number, depth: number): Promise<unknown[]> {
+    this.#values.spend(count);
     const items: unknown[] = [];
     while (items.length < count) items.push(await this.next(depth + 1));
     return items;
@@ -108,16 +108,23 @@ function joined(map: Map<unknown, unknown>, file: WeightFile): NumpyArray {
   );
 }
 
-function tensorsIn(value: unknown, path: string[], file: WeightFile): StoredTensor[] {
+function tensorsIn(
+  value: unknown,
+  path: string[],
+  file: WeightFile,
+  names: PathNames,
+): StoredTensor[] {
   if (value instanceof Map) {
-    if (value.has('__msgpack_chunked_array__')) return tensorsIn(joined(value, file), path, file);
+    if (value.has('__msgpack_chunked_array__')) {
+      return tensorsIn(joined(value, file), path, file, names);
+    }
     const parts = [...(value as Map<unknown, unknown>)].filter(
       ([key]) => path.length > 0 || key !== 'opt_state',
     );
-    return parts.flatMap(([key, inner]) => tensorsIn(inner, [...path, String(key)], file));
+    return parts.flatMap(([key, inner]) => tensorsIn(inner, [...path, String(key)], file, names));
   }
   if (!(value instanceof NumpyArray)) return [];
-  const [name, { shape, dtype, data }] = [path.join('/'), value];
+  const [name, { shape, dtype, data }] = [names.join(path), value];
   if (!isDtype(dtype)) {
     throw new RexError(
       'REX_UNSUPPORTED',
@@ -136,6 +143,6 @@ export function indexFlax(file: WeightFile, signal?: AbortSignal): Promise<Tenso
     const walker = new Walker(new Peeker(wholeOf(file), signal));
     const root = await walker.next();
     if (walker.position !== file.size) throw new Malformed('bytes follow its end');
-    return indexOf(tensorsIn(root, [], file));
+    return indexOf(tensorsIn(root, [], file, new PathNames('/')));
   });
 }

@@ -4,7 +4,15 @@ import { RexError } from '../core/errors.js';
 import { byteSize, isDtype, isShape } from '../core/tensor.js';
 import { quote } from '../core/text.js';
 import type { Extent } from './derived-files.js';
-import { Malformed, parsing, Peeker, readUint64 } from './parsing.js';
+import {
+  Allowance,
+  checkDepth,
+  Malformed,
+  parsing,
+  PathNames,
+  Peeker,
+  readUint64,
+} from './parsing.js';
 import { indexOf, type StoredTensor, type TensorIndex } from './tensor-index.js';
 
 export const HDF5_MAGIC = '\x89HDF\r\n\x1a\n';
@@ -13,9 +21,7 @@ const MESSAGE = { dataspace: 1, datatype: 3, layout: 8, continuation: 16, symbol
 const [INTEGER, FLOAT, OPAQUE] = [0, 1, 5];
 const [COMPACT, CONTIGUOUS] = [0, 1];
 const SYMBOL_BYTES = 40;
-const MOST_DEPTH = 64;
-const MOST_READS = 200_000;
-const MOST_STRUCTURE_BYTES = 16e6;
+const MOST_NAME_BYTES = 4096;
 
 interface Message {
   readonly body: Buffer;
@@ -24,7 +30,12 @@ interface Message {
 }
 
 class Reader {
-  #reads = 0;
+  // A dataset takes about two reads, and seven entries and messages.
+  readonly #reads = new Allowance(200_000, 'pieces of structure');
+  readonly #items = new Allowance(1_000_000, 'entries and messages');
+  readonly #structureBytes = new Allowance(100e6, 'bytes of structure');
+  readonly #names = new PathNames('/');
+  readonly #entered = new Set<number>();
 
   constructor(private readonly peeker: Peeker) {}
 
@@ -41,17 +52,19 @@ class Reader {
   }
 
   async #visit(at: number, path: string[]): Promise<StoredTensor[]> {
-    if (path.length > MOST_DEPTH) throw new Malformed(`it is nested over ${MOST_DEPTH} deep`);
+    checkDepth(path.length);
     const messages = await this.#messages(at);
     const table = messages.get(MESSAGE.symbolTable)?.body;
-    if (!table) return [this.#dataset(path.join('/'), messages)];
+    if (!table) return [this.#dataset(this.#names.join(path), messages)];
 
     const heap = await this.#bytes(readUint64(table, 8), 32, 'HEAP');
     const names = await this.#bytes(readUint64(heap, 24), readUint64(heap, 8));
     const tensors: StoredTensor[] = [];
     for (const symbol of await this.#symbols(readUint64(table, 0), 0)) {
       const start = readUint64(symbol, 0);
-      const name = names.toString('utf8', start, names.indexOf(0, start));
+      const length = names.subarray(start, start + MOST_NAME_BYTES).indexOf(0);
+      if (length < 0) throw new Malformed('a name has no end');
+      const name = names.toString('utf8', start, start + length);
       if (path.length === 0 && name.startsWith('optimizer')) continue;
       for (const tensor of await this.#visit(readUint64(symbol, 8), [...path, name])) {
         tensors.push(tensor);
@@ -68,6 +81,7 @@ class Reader {
     for (const [start, length] of blocks) {
       const block = await this.#bytes(start, length);
       for (let position = 0; position + 8 <= length;) {
+        this.#items.spend();
         const type = block.readUInt16LE(position);
         const body = block.subarray(position + 8, position + 8 + block.readUInt16LE(position + 2));
         if (type === MESSAGE.continuation) blocks.push([readUint64(body, 0), readUint64(body, 8)]);
@@ -80,7 +94,10 @@ class Reader {
 
   /** A group's members, from the B-tree that lists them. */
   async #symbols(at: number, depth: number): Promise<Buffer[]> {
-    if (depth > MOST_DEPTH) throw new Malformed('a group is damaged');
+    checkDepth(depth);
+    // By way of such links, a few kilobytes could stand for any number of datasets.
+    if (this.#entered.has(at)) throw this.#unsupported('a group with two names');
+    this.#entered.add(at);
     const node = await this.#bytes(at, 24, 'TREE');
     const count = node.readUInt16LE(6);
     const children = await this.#bytes(at + 24, 16 * count);
@@ -94,6 +111,7 @@ class Reader {
 
   async #leaf(at: number): Promise<Buffer[]> {
     const count = (await this.#bytes(at, 8, 'SNOD')).readUInt16LE(6);
+    this.#items.spend(count);
     const symbols = await this.#bytes(at + 8, count * SYMBOL_BYTES);
     return Array.from({ length: count }, (_, i) => symbols.subarray(i * SYMBOL_BYTES));
   }
@@ -138,9 +156,8 @@ class Reader {
   }
 
   async #bytes(at: number, length: number, signature = ''): Promise<Buffer> {
-    if (++this.#reads > MOST_READS || length > MOST_STRUCTURE_BYTES) {
-      throw new Malformed('its structure is too large');
-    }
+    this.#reads.spend();
+    this.#structureBytes.spend(length);
     const bytes = await this.peeker.bytesAt(at, length);
     if (bytes.toString('latin1', 0, signature.length) !== signature) {
       throw new Malformed('a group is damaged');

@@ -1,5 +1,5 @@
 import { Fields } from '../core/fields.js';
-import { decodeText, parseJson } from '../core/text.js';
+import { decodeJson } from '../core/json.js';
 import { mayBeMissing } from '../storage/store.js';
 import type { ModelFiles } from './checkpoint.js';
 import { refuseImpostors } from './impostors.js';
@@ -25,7 +25,7 @@ export async function readJson(
   const address = folder.describe(key);
   const bytes = await folder.readFile(key, MOST_JSON_BYTES, signal);
   refuseImpostors(bytes, address);
-  return parseJson(decodeText(bytes, address), address);
+  return decodeJson(bytes, address);
 }
 
 export async function readFields(

@@ -1,5 +1,6 @@
 // From a location to a checkpoint, by reading headers only.
 import { codeOf, messageOf, RexError } from '../core/errors.js';
+import { Resources } from '../core/resources.js';
 import type { StorageContext } from '../storage/context.js';
 import type { Folder } from '../storage/folder.js';
 import { openLocation } from '../storage/location.js';
@@ -48,23 +49,15 @@ export async function openCheckpoint(
 ): Promise<Checkpoint> {
   const [location, tag] = splitTag(taggedLocation);
   const { folder, fileName } = await openLocation(overHttp(location), isModelFile, context, signal);
-  const owned = new Set<AsyncDisposable>([folder]);
-  const dispose = async (): Promise<void> => {
-    for (const resource of [...owned].reverse()) await resource[Symbol.asyncDispose]();
-  };
+  const resources = new Resources();
+  const { own } = resources;
+  own(folder);
 
   const open = async (): Promise<Omit<Checkpoint, keyof AsyncDisposable>> => {
     const named = fileName === CONFIG_FILE ? undefined : fileName;
     const key = tag === undefined ? named : await chooseGguf(folder, { location, tag, signal });
     const fromManifest = async (name: string, json: unknown): ReturnType<typeof open> =>
-      openManifest(json, {
-        location,
-        folder,
-        name,
-        context,
-        signal,
-        own: (resource) => owned.add(resource),
-      });
+      openManifest(json, { location, folder, name, context, signal, own });
     if (key?.endsWith('.json') && !key.endsWith('.index.json')) {
       return fromManifest(key, await readJson(folder, key, signal));
     }
@@ -86,7 +79,7 @@ export async function openCheckpoint(
       baseUrl === undefined
         ? folder
         : (await openLocation(overHttp(baseUrl), () => false, context, signal)).folder;
-    owned.add(source);
+    own(source);
     const reading = { signal, concurrency };
     const fromWeights = async (weights: Weights, name?: string): ReturnType<typeof open> => ({
       ...weights,
@@ -102,10 +95,6 @@ export async function openCheckpoint(
     return explainEmpty(folder, source, signal);
   };
 
-  try {
-    return { ...(await open()), [Symbol.asyncDispose]: dispose };
-  } catch (error) {
-    await dispose();
-    throw error;
-  }
+  const checkpoint = await resources.closingOnFailure(open);
+  return { ...checkpoint, [Symbol.asyncDispose]: () => resources[Symbol.asyncDispose]() };
 }

@@ -1,7 +1,9 @@
 // What the readers of binary formats share.
 import { codeOf, messageOf, RexError } from '../core/errors.js';
+import { sum } from '../core/numbers.js';
 import { KiB } from '../core/sizes.js';
 import { type Extent, readExtent } from './derived-files.js';
+import type { WeightFile } from './tensor-index.js';
 
 /** Thrown by a parser, which need not know the file's name. */
 export class Malformed extends Error {}
@@ -21,6 +23,47 @@ export async function parsing<T>(
     throw new RexError('REX_BAD_FILE', `${address} is not a valid ${format} file: ${problem}.`, {
       cause,
     });
+  }
+}
+
+export function cutOff(
+  { address, size }: Pick<WeightFile, 'address' | 'size'>,
+  needed: number,
+): RexError {
+  const message = `${address} is cut off: it has ${size} bytes of at least ${needed}. Upload or download it again.`;
+  return new RexError('REX_BAD_FILE', message);
+}
+
+/** How much of some work a file may ask for. docs/limits.md lists them all. */
+export class Allowance {
+  #spent = 0;
+
+  constructor(
+    private readonly most: number,
+    private readonly what: string,
+  ) {}
+
+  spend(amount = 1): void {
+    if ((this.#spent += amount) <= this.most) return;
+    throw new Malformed(`it has over ${this.most.toLocaleString('en')} ${this.what}`);
+  }
+}
+
+const MOST_DEPTH = 64;
+
+export function checkDepth(depth: number): void {
+  if (depth > MOST_DEPTH) throw new Malformed(`it is nested over ${MOST_DEPTH} deep`);
+}
+
+/** Names that are paths. A file has each part once, but every name under it has a copy. */
+export class PathNames {
+  readonly #characters = new Allowance(32_000_000, 'characters in its names');
+
+  constructor(private readonly separator: string) {}
+
+  join(path: readonly string[]): string {
+    this.#characters.spend(sum(path, ({ length }) => length));
+    return path.join(this.separator);
   }
 }
 

@@ -10,10 +10,12 @@ import {
   isShape,
   type Tensor,
 } from '../core/tensor.js';
-import { decodeText, parseJson, quote } from '../core/text.js';
+import { decodeJson } from '../core/json.js';
+import { quote } from '../core/text.js';
 import type { PinnedFile } from '../storage/folder.js';
 import { inMemory } from './derived-files.js';
 import { refuseImpostors } from './impostors.js';
+import { cutOff } from './parsing.js';
 import { readTensor, type StoredTensor, type TensorIndex } from './tensor-index.js';
 
 const LENGTH_BYTES = 8;
@@ -46,11 +48,6 @@ export function unscaledFloat8({ name, file }: StoredTensor): RexError {
 
 function malformed({ address }: PinnedFile, problem: string): RexError {
   return new RexError('REX_BAD_FILE', `${address} is not a valid safetensors file: ${problem}.`);
-}
-
-function cutOff({ address, size }: PinnedFile, needed: number): RexError {
-  const message = `${address} is cut off: it has ${size} bytes of at least ${needed}. Upload or download it again.`;
-  return new RexError('REX_BAD_FILE', message);
 }
 
 function headerLength(file: PinnedFile): number {
@@ -114,7 +111,7 @@ export async function indexSafetensors(
   const bytes = new Uint8Array(headerLength(file));
   await file.read(LENGTH_BYTES, [bytes], signal);
   const source = `The header of ${file.address}`;
-  const header = new Fields(parseJson(decodeText(bytes, source), source), source);
+  const header = new Fields(decodeJson(bytes, source), source);
 
   const dataStart = LENGTH_BYTES + bytes.length;
   const names = header.keys().filter((name) => name !== '__metadata__');

@@ -22,7 +22,6 @@ interface Dimension {
   readonly step: number;
 }
 
-const MOST_DIMENSIONS = 64;
 // A stride of zero can make a few bytes stand for any number.
 const MOST_EXPANDED_ELEMENTS = 2 ** 28;
 
@@ -107,12 +106,11 @@ export function tensorFromView(
       'REX_BAD_FILE',
       `The tensor ${quote(name)} in ${storage.file.address} ${problem}.`,
     );
-  const hasStrides = Array.isArray(strides) && strides.every(isCount);
   if (
     !isShape(shape) ||
-    shape.length > MOST_DIMENSIONS ||
-    !hasStrides ||
+    !Array.isArray(strides) ||
     strides.length !== shape.length ||
+    !strides.every(isCount) ||
     !isCount(offset)
   ) {
     throw refuse('lacks a sound shape, strides or offset');

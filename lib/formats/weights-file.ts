@@ -22,6 +22,18 @@ function unknownFormat({ address }: PinnedFile): RexError {
   );
 }
 
+async function readKeras(zip: Zip, signal?: AbortSignal): Promise<Weights> {
+  const extent = await zip.locate(KERAS_WEIGHTS);
+  if (extent.file === zip.file) {
+    return { format: 'keras', tensors: await indexHdf5(extent, signal) };
+  }
+  // HDF5's structure is scattered, and each step back would inflate it all again.
+  throw new RexError(
+    'REX_UNSUPPORTED',
+    `${zip.file.address} was compressed after Keras wrote it. Unzip it, and use ${KERAS_WEIGHTS}.`,
+  );
+}
+
 async function readArchive(file: PinnedFile, signal?: AbortSignal): Promise<Weights> {
   const zip = await Zip.open(file, signal);
   const names = zip.names();
@@ -30,9 +42,7 @@ async function readArchive(file: PinnedFile, signal?: AbortSignal): Promise<Weig
   if (exported !== undefined) return readPt2(zip, exported);
   const saved = zip.folderWith('data.pkl');
   if (saved !== undefined) return readTorchZip(zip, saved);
-  if (names.includes(KERAS_WEIGHTS)) {
-    return { format: 'keras', tensors: await indexHdf5(await zip.locate(KERAS_WEIGHTS), signal) };
-  }
+  if (names.includes(KERAS_WEIGHTS)) return readKeras(zip, signal);
   if (names.every((name) => name.endsWith('.npy'))) {
     return { format: 'npz', tensors: await indexNpz(zip, signal) };
   }

@@ -1,9 +1,11 @@
 // Finds a zip archive's entries by range, so that tensors can be read where they lie.
 import { RexError } from '../core/errors.js';
+import { sum } from '../core/numbers.js';
 import { formatSize } from '../core/sizes.js';
 import { quote } from '../core/text.js';
-import { type Extent, inflated, readExtent, wholeOf } from './derived-files.js';
-import { Malformed, parsing, readUint64 } from './parsing.js';
+import { type Extent, readExtent, wholeOf } from './derived-files.js';
+import { inflated } from './inflated.js';
+import { Allowance, Malformed, parsing, readUint64 } from './parsing.js';
 import type { WeightFile } from './tensor-index.js';
 
 interface Entry {
@@ -20,6 +22,7 @@ const LOCAL_HEADER_BYTES = 30;
 const SEE_ZIP64 = 0xffffffff;
 const [STORED, DEFLATED] = [0, 8];
 const MOST_DIRECTORY_BYTES = 100e6;
+const MOST_ENTRIES = 250_000;
 // Deflate cannot do better than this.
 const MOST_RATIO = 1032;
 
@@ -53,7 +56,9 @@ function widen(values: number[], extra: Buffer): number[] {
 
 function parseDirectory(directory: Buffer): Map<string, Entry> {
   const entries = new Map<string, Entry>();
+  const count = new Allowance(MOST_ENTRIES, 'entries');
   for (let at = 0; at < directory.length;) {
+    count.spend();
     if (directory.toString('latin1', at, at + 4) !== 'PK\x01\x02') {
       throw new Malformed('its directory is damaged');
     }
@@ -91,11 +96,12 @@ export class Zip {
       const [offset, bytes] = await findDirectory(wholeOf(file), signal);
       if (bytes > MOST_DIRECTORY_BYTES) throw new Malformed('its directory is over 100 MB');
       if (offset + bytes > file.size) throw new Malformed('its directory lies past its end');
-      return new Zip(
-        file,
-        parseDirectory(await readExtent(wholeOf(file), offset, bytes, signal)),
-        signal,
-      );
+      const entries = parseDirectory(await readExtent(wholeOf(file), offset, bytes, signal));
+      // Otherwise the same few bytes could be inflated any number of times.
+      if (sum(entries.values(), ({ storedSize }) => storedSize) > file.size) {
+        throw new Malformed('its entries overlap, or are cut off');
+      }
+      return new Zip(file, entries, signal);
     });
   }
 

@@ -15,7 +15,7 @@ export interface ModelBuilder {
   /** A tensor of the checkpoint. Floats are given in the dtype that Rex computes in. */
   weight(name: string): Weight;
   linear(input: Value, weight: Weight, bias?: Weight): Value;
-  /** Any ATen operator that has one result, by its name and overload: `aten::add.Tensor`. */
+  /** Any public ATen operator that has one result, by its name and overload: `aten::add.Tensor`. */
   call(op: string, args: readonly Argument[], named?: Readonly<Record<string, Argument>>): Value;
 }
 

@@ -151,7 +151,7 @@ const SCALINGS = new Map<unknown, Scaling>([
 ]);
 
 /** transformers 4 writes `rope_scaling` and `rope_theta`; 5 puts both in `rope_parameters`. */
-export function ropeParameters(config: Fields): Fields {
+function ropeParameters(config: Fields): Fields {
   return config.object(config.has('rope_scaling') ? 'rope_scaling' : 'rope_parameters');
 }
 

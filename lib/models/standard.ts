@@ -13,7 +13,7 @@ import {
 import type { Attention, Decoder, Layer, Mlp, Names } from './decoder.js';
 import { readRope, type RopeOptions } from './rope.js';
 
-export const STANDARD_NAMES: Names = {
+const STANDARD_NAMES: Names = {
   outputTable: 'lm_head.weight',
   prefix: 'model.',
   inputTable: 'embed_tokens.weight',

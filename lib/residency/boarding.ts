@@ -1,5 +1,7 @@
 // Who rides in the next pass. A pass costs the same for one request as for many, so it waits a
 // moment for those that are on their way.
+import { setImmediate } from 'node:timers/promises';
+
 import { Deferred, onAbort } from '../core/async.js';
 import type { Rider } from './rider.js';
 
@@ -52,6 +54,8 @@ export class Boarding {
   }
 
   async #gather(): Promise<void> {
+    // One call may bring several riders, a few promises apart.
+    if (this.#waiting.size > 0) await setImmediate();
     const isShort = (): boolean => this.#waiting.size > 0 && this.#waiting.size < this.callers;
     if (!isShort()) return;
     let isLate = false as boolean;

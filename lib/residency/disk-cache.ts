@@ -10,7 +10,7 @@ import type { Logger } from '../core/logger.js';
 import { sum } from '../core/numbers.js';
 import type { WeightFile } from '../formats/tensor-index.js';
 import { checksumOf } from '../storage/checksums.js';
-import { fileError } from '../storage/file-store.js';
+import { fileError } from '../storage/local-file.js';
 import { type DiskPlan, ENTRY_HEADER_BYTES, keyOf } from './disk-plan.js';
 import type { Tile } from './tiles.js';
 

@@ -4,7 +4,7 @@ import { quantize } from '../codecs/quantize.js';
 import { groupBy, memoised } from '../core/collections.js';
 import { KiB } from '../core/sizes.js';
 import { byteSize, elementCount, unitOf } from '../core/tensor.js';
-import { madeInUnits } from '../formats/derived-files.js';
+import { madeInUnits, sliceTargets } from '../formats/derived-files.js';
 import type { StoredTensor, TensorIndex } from '../formats/tensor-index.js';
 import type { Graph } from '../graph/graph.js';
 import { quantizableIn } from '../graph/quantizable.js';
@@ -16,16 +16,6 @@ import { rowBytes, rowCount, type Tile } from './tiles.js';
 const DTYPE = 'q4_0';
 const BLOCK = unitOf(DTYPE);
 const PIECE_BYTES = 256 * KiB;
-
-/** The stretch of `parts`, taken as one, that starts at `start`. */
-function stretchOf(parts: readonly Uint8Array[], start: number, length: number): Uint8Array[] {
-  let position = 0;
-  return parts.map((part) => {
-    const first = start - position;
-    position += part.length;
-    return part.subarray(Math.max(0, first), Math.max(0, first + length));
-  });
-}
 
 export class QuantizedCopy {
   /** The model's tensors as the copy has them. To read one fetches from the model. */
@@ -64,7 +54,7 @@ export class QuantizedCopy {
           passing.tensor.dtype === tile.tensor.dtype
             ? undefined
             : (passing.tensor.dtype as FloatDtype),
-          stretchOf(bytes, (first - passing.firstRow) * from, (end - first) * from),
+          sliceTargets(bytes, (first - passing.firstRow) * from, (end - passing.firstRow) * from),
           loader.poolBytes(home + (first - tile.firstRow) * to, (end - first) * to),
         );
         hasRow.fill(1, first - tile.firstRow, end - tile.firstRow);
@@ -86,7 +76,7 @@ export class QuantizedCopy {
     const slot = this.#piece;
     for (let start = 0; sink.filled < sink.length; start += PIECE_BYTES) {
       const piece = new ScatterSink([slot]);
-      for (const source of stretchOf(sources, start, PIECE_BYTES)) pour(source, piece);
+      for (const source of sliceTargets(sources, start, start + PIECE_BYTES)) pour(source, piece);
       const blocks = piece.filled / byteSize(from, [BLOCK.size]);
       quantize({ slot, blocks, from, to: DTYPE });
       pour(slot.subarray(0, blocks * BLOCK.bytes), sink);

@@ -4,6 +4,7 @@ import { freeMemory } from '../core/config.js';
 import { codeOf, messageOf, RexError } from '../core/errors.js';
 import type { Logger } from '../core/logger.js';
 import type { CallOptions } from '../core/progress.js';
+import { Resources } from '../core/resources.js';
 import type { Settings } from '../core/settings.js';
 import { Tracer } from '../core/trace.js';
 import { chooseGpu, type Gpu } from '../engine/gpu.js';
@@ -16,7 +17,7 @@ import { DiskCache } from '../residency/disk-cache.js';
 import { makePlan, type Plan } from '../residency/plan.js';
 import { Streamer } from '../residency/streamer.js';
 import { createStorageContext, type Instruments, type StorageContext } from '../storage/context.js';
-import { writeFileAtomically } from '../storage/file-store.js';
+import { writeFileAtomically } from '../storage/atomic-file.js';
 import { checkWritable } from '../storage/local-file.js';
 import { Pacer } from './drafting/pacer.js';
 import { planDraft } from './drafting/plan-draft.js';
@@ -63,12 +64,8 @@ interface Parts {
   readonly gpu?: Gpu | undefined;
   readonly disk?: DiskCache | undefined;
   readonly draft?: LoadedModel | undefined;
-  /** What to close with it, last first. */
-  readonly resources: readonly AsyncDisposable[];
-}
-
-async function closeAll(resources: readonly AsyncDisposable[]): Promise<void> {
-  for (const resource of resources.toReversed()) await resource[Symbol.asyncDispose]();
+  /** What to close with it. */
+  readonly resources?: Resources;
 }
 
 async function openDiskCache(
@@ -117,12 +114,9 @@ export class LoadedModel implements AsyncDisposable {
     const tracer = trace === undefined ? undefined : new Tracer();
     const storage = { ...createStorageContext(settings), tracer, ...options.instruments };
     const { logger } = storage;
-    const resources: AsyncDisposable[] = [];
-    const own = <T extends AsyncDisposable | undefined>(resource: T): T => {
-      if (resource) resources.push(resource);
-      return resource;
-    };
-    try {
+    const resources = new Resources();
+    const { own } = resources;
+    return resources.closingOnFailure(async () => {
       const checkpoint = own(await openCheckpoint(location, storage, options.signal));
       const task = await findTask(checkpoint, settings, options);
       if (!task) throw noComputation(checkpoint);
@@ -153,7 +147,6 @@ export class LoadedModel implements AsyncDisposable {
           ...shared,
           ...drafting,
           streamer: own(new Streamer(drafting.plan, shared)),
-          resources: [],
         });
       const streamer = own(new Streamer(plan, { ...shared, gpu, disk }));
       if (draft && drafting.copy) streamer.feed(draft.streamer, drafting.copy);
@@ -167,10 +160,7 @@ export class LoadedModel implements AsyncDisposable {
         draft,
         resources,
       });
-    } catch (error) {
-      await closeAll(resources);
-      throw error;
-    }
+    });
   }
 
   /** The most weight bytes that have been in memory, a draft's included. */
@@ -251,7 +241,7 @@ export class LoadedModel implements AsyncDisposable {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    await closeAll(this.parts.resources);
+    await this.parts.resources?.[Symbol.asyncDispose]();
     const [path, trace] = [tracePath(this.settings), this.storage.tracer?.toChromeTrace()];
     if (path !== undefined && trace !== undefined) {
       await writeFileAtomically(path, [Buffer.from(trace)]);

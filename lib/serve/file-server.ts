@@ -1,4 +1,3 @@
-import { createHash, timingSafeEqual } from 'node:crypto';
 import { once } from 'node:events';
 import { realpath, stat } from 'node:fs/promises';
 import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from 'node:http';
@@ -7,8 +6,9 @@ import { pipeline } from 'node:stream/promises';
 
 import { codeOf } from '../core/errors.js';
 import { MiB } from '../core/sizes.js';
-import { fileError } from '../storage/file-store.js';
+import { fileError } from '../storage/local-file.js';
 import { STREAM_PATH } from '../storage/websocket-frames.js';
+import { carriesToken } from './bearer.js';
 import { chooseAnswer } from './conditions.js';
 import { Link, type LinkOptions } from './link.js';
 import { listen } from './listen.js';
@@ -42,14 +42,6 @@ function refuse(
   response
     .writeHead(status, { ...headers, 'content-type': 'text/plain' })
     .end(`${STATUS_CODES[status] ?? ''}\n`);
-}
-
-function carriesToken({ headers }: IncomingMessage, token: string): boolean {
-  const digest = (text: string): Buffer =>
-    createHash('sha256')
-      .update(text.replace(/^bearer\s+/i, ''))
-      .digest();
-  return timingSafeEqual(digest(headers.authorization ?? ''), digest(token));
 }
 
 function pathOf({ url = '' }: IncomingMessage): string {
@@ -120,8 +112,10 @@ export async function serveFolder(options: ServeOptions): Promise<FileServer> {
   const { dir, host, port, token, stream = true } = options;
   const link = new Link(options);
   const root = await realFolder(dir);
+  const isStranger = ({ headers }: IncomingMessage): boolean =>
+    token !== undefined && !carriesToken(headers.authorization, token);
   const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS }, (request, response) => {
-    if (token !== undefined && !carriesToken(request, token)) {
+    if (isStranger(request)) {
       refuse(response, 401, { 'www-authenticate': 'Bearer' });
     } else if (request.method !== 'GET' && request.method !== 'HEAD') {
       refuse(response, 405, { allow: 'GET, HEAD' });
@@ -142,7 +136,7 @@ export async function serveFolder(options: ServeOptions): Promise<FileServer> {
         .on('error', () => undefined)
         .end(`HTTP/1.1 ${status} ${STATUS_CODES[status] ?? ''}\r\n\r\n`, () => socket.destroy());
     };
-    if (token !== undefined && !carriesToken(request, token)) turnAway(401);
+    if (isStranger(request)) turnAway(401);
     // Browsers send an origin, and would otherwise let any web page read the folder.
     else if (request.headers.origin !== undefined) turnAway(403);
     else if (!stream || pathOf(request) !== `/${STREAM_PATH}`) turnAway(404);

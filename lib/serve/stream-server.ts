@@ -9,6 +9,7 @@ import { type WebSocket, WebSocketServer } from 'ws';
 import { Mutex } from '../core/async.js';
 import { isRecord } from '../core/fields.js';
 import { MiB } from '../core/sizes.js';
+import { parseJson } from '../core/json.js';
 import { fileNameOf } from '../core/text.js';
 import { frameStart, MOST_MESSAGE_BYTES } from '../storage/websocket-frames.js';
 import type { Link } from './link.js';
@@ -22,6 +23,8 @@ interface Wanted {
 }
 
 const MOST_REQUEST_BYTES = 16 * MiB;
+const MOST_CHUNKS_ASKED_FOR = 100_000;
+const MOST_NAME_LENGTH = 4096;
 const MOST_WAITING_REQUESTS = 64;
 const [UNSUPPORTED_DATA, POLICY_VIOLATION] = [1003, 1008];
 
@@ -31,14 +34,16 @@ function wantedBy(item: unknown): Wanted {
   const [id, path] = isRecord(item)
     ? [text(item.chunk_id), text(item.resource_id)]
     : [text(item), text(item)];
+  if (Math.max(id.length, path.length) > MOST_NAME_LENGTH) throw new Error('A name is too long.');
   const names = [fileNameOf(path), `${id.replace(/[/\\]/g, '__')}.bin`];
   return { id: id || path, paths: [path, ...names.flatMap((name) => [name, `weights/${name}`])] };
 }
 
 /** An empty list asks for every chunk. */
 async function parseRequest(text: string, root: string): Promise<Wanted[]> {
-  const request: unknown = JSON.parse(text);
+  const request = parseJson(text, 'The request');
   const items = [(isRecord(request) ? request.chunks : request) ?? []].flat();
+  if (items.length > MOST_CHUNKS_ASKED_FOR) throw new Error('It asks for too many chunks.');
   if (items.length > 0) return items.map(wantedBy);
   const paths = (await readdir(root, { recursive: true })).filter((path) => path.endsWith('.bin'));
   return paths.sort().map((path) => ({ id: fileNameOf(path), paths: [path] }));

@@ -5,8 +5,9 @@ import { dirname, join } from 'node:path';
 
 import { RexError } from '../core/errors.js';
 import { Fields } from '../core/fields.js';
-import { parseJson, quote } from '../core/text.js';
-import { writeFileAtomically } from './file-store.js';
+import { parseJson } from '../core/json.js';
+import { quote } from '../core/text.js';
+import { writeFileAtomically } from './atomic-file.js';
 import { cloudFilesFolder, readText } from './secrets.js';
 import { unlessNotFound } from './store.js';
 

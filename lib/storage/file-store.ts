@@ -1,25 +1,14 @@
-import { randomUUID } from 'node:crypto';
 import { type BigIntStats, closeSync, fstatSync, open as openByCallback, read } from 'node:fs';
-import {
-  constants,
-  copyFile,
-  lstat,
-  mkdir,
-  open,
-  readdir,
-  rename,
-  rm,
-  rmdir,
-  stat,
-} from 'node:fs/promises';
+import { constants, copyFile, lstat, mkdir, readdir, rm, rmdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 
 import { mapLimited } from '../core/async.js';
-import { codeOf, messageOf, RexError } from '../core/errors.js';
-import { isRunning } from '../core/processes.js';
+import { RexError } from '../core/errors.js';
 import { MiB } from '../core/sizes.js';
+import { replaceFile, sweep, TEMPORARY_NAME, writeFileAtomically } from './atomic-file.js';
 import { splitKey } from './keys.js';
+import { atPath, fileError } from './local-file.js';
 import { Lookups } from './lookups.js';
 import {
   type CopyRequest,
@@ -35,79 +24,9 @@ import {
 
 // One read cannot be cancelled, and Node refuses those of 2 GiB.
 const MOST_READ_BYTES = 16 * MiB;
-const TEMPORARY_NAME = /^\.rex-(\d+)-[\da-f-]{36}\.tmp$/;
 
 const openDescriptor = promisify(openByCallback);
 const readDescriptor = promisify(read);
-
-/** Turns a system error into Rex's own, which is the same for every store. */
-export function fileError(error: unknown, path: string): RexError {
-  if (error instanceof RexError) return error;
-  const options = { cause: error };
-  switch (codeOf(error)) {
-    case 'ENOENT':
-    case 'ENOTDIR':
-      return new RexError('REX_NOT_FOUND', `${path} does not exist. Check the path.`, options);
-    case 'EACCES':
-    case 'EPERM':
-      return new RexError('REX_PERMISSION_DENIED', `Permission denied for ${path}.`, options);
-    case 'EISDIR':
-      return new RexError('REX_STORAGE', `${path} is a folder, not a file.`, options);
-    default:
-      return new RexError('REX_STORAGE', `Cannot use ${path}: ${messageOf(error)}.`, options);
-  }
-}
-
-function atPath<T>(path: string, work: Promise<T>): Promise<T> {
-  return work.catch((error: unknown) => {
-    throw fileError(error, path);
-  });
-}
-
-/** The file holds either its old content or all that `fill` puts in a temporary one. */
-async function replaceFile(
-  path: string,
-  fill: (temporary: string) => Promise<void>,
-): Promise<void> {
-  const temporary = join(dirname(path), `.rex-${process.pid}-${randomUUID()}.tmp`);
-  const old = await stat(path).catch(() => undefined);
-  // A rename would put a file in the place of a device or a pipe.
-  if (old && !old.isFile() && !old.isDirectory()) {
-    throw fileError(new Error('it is not a regular file'), path);
-  }
-  try {
-    await fill(temporary);
-    {
-      // A copy of a read-only file is read-only too, and only Windows needs more to flush it.
-      await using file = await open(temporary, process.platform === 'win32' ? 'r+' : 'r');
-      if (old?.isFile()) await file.chmod(old.mode);
-      await file.sync();
-    }
-    await rename(temporary, path);
-  } catch (error) {
-    await rm(temporary, { force: true }).catch(() => undefined);
-    // The failure of whatever gives the content is not this file's.
-    throw error instanceof Error && 'syscall' in error ? fileError(error, path) : error;
-  }
-}
-
-export function writeFileAtomically(
-  path: string,
-  parts: Iterable<Uint8Array> | AsyncIterable<Uint8Array>,
-): Promise<void> {
-  return replaceFile(path, async (temporary) => {
-    await using file = await open(temporary, 'wx');
-    for await (const part of parts) await file.writeFile(part);
-  });
-}
-
-/** Clears away what writers that were killed left in a folder. */
-async function sweep(path: string): Promise<void> {
-  for (const name of await readdir(path)) {
-    const pid = TEMPORARY_NAME.exec(name)?.[1];
-    if (pid !== undefined && !isRunning(Number(pid))) await rm(join(path, name), { force: true });
-  }
-}
 
 function statOf({ size, ino, mtimeNs, mtime }: BigIntStats): FileStat {
   return { size: Number(size), version: `${ino}-${mtimeNs}`, modified: mtime };

@@ -1,7 +1,9 @@
 // What every store that speaks HTTP shares: redirects, who is shown credentials, and errors.
 import { RexError } from '../core/errors.js';
 import { Fields } from '../core/fields.js';
+import { parseJson } from '../core/json.js';
 import { KiB, MiB } from '../core/sizes.js';
+import { printable } from '../core/text.js';
 import {
   Connections,
   type Handling,
@@ -82,7 +84,7 @@ export function unexpectedReply(address: string, expected: string): RexError {
 /** Nothing, if the body is not JSON. */
 export function parsedBody({ body }: Reply): unknown {
   try {
-    return JSON.parse(body.toString());
+    return parseJson(body.toString(), 'The answer');
   } catch {
     return undefined;
   }
@@ -95,7 +97,7 @@ export function fieldsOf(reply: Reply, address: string): Fields {
 }
 
 /** One short line. Services quote the request in their errors, credentials and all. */
-function printable(cause: string, { url, headers }: Outgoing): string {
+function redacted(cause: string, { url, headers }: Outgoing): string {
   const signature = /^(authorization|x-amz-security-token)$/;
   const secrets = [
     ...Object.entries(headers).flatMap(([name, value = '']) =>
@@ -108,9 +110,11 @@ function printable(cause: string, { url, headers }: Outgoing): string {
     ),
   ].filter((secret) => secret.length >= SHORTEST_SECRET);
   return secrets
-    .reduce((text, secret) => text.replaceAll(secret, '…'), cause.trim().split('\n', 1).join())
+    .reduce(
+      (text, secret) => text.replaceAll(secret, '…'),
+      printable(cause.trim().split('\n', 1).join()),
+    )
     .replace(/(https?:\/\/[^\s?]+)\?\S+/g, '$1')
-    .replace(/\p{Cc}+/gu, ' ')
     .slice(0, MOST_CAUSE_LENGTH)
     .replace(/[.\s]+$/, '');
 }
@@ -222,7 +226,7 @@ export class HttpClient {
       if (isAnonymous) diagnosis.code = 'REX_UNAUTHENTICATED';
     }
     if (reply.status === 407) diagnosis.advice = 'Put your user and password in HTTP_PROXY.';
-    const cause = diagnosis.cause && printable(diagnosis.cause, reply.sent);
+    const cause = diagnosis.cause && redacted(diagnosis.cause, reply.sent);
     return statusError(reply, request.subject, { ...diagnosis, cause });
   }
 }

@@ -18,7 +18,7 @@ interface RetryOptions {
 }
 
 /** The one retry loop: a random wait in a doubling window, or as long as the server asks. */
-export async function withRetries<T>(attempt: () => Promise<T>, options: RetryOptions): Promise<T> {
+async function withRetries<T>(attempt: () => Promise<T>, options: RetryOptions): Promise<T> {
   const { settings, signal, progress = () => 0, onRetry } = options;
   for (let failures = 1; ; failures++) {
     const before = progress();

@@ -7,7 +7,7 @@ import { RexError } from '../core/errors.js';
 import { isRecord } from '../core/fields.js';
 import { decodeText } from '../core/text.js';
 import type { StorageSettings } from './context.js';
-import { fileError } from './file-store.js';
+import { fileError } from './local-file.js';
 import { unlessNotFound } from './store.js';
 
 export interface Secret {

@@ -50,6 +50,7 @@ class Connection {
       .on('message', (message: Buffer) => {
         try {
           const data = frameData(message, address);
+          if (data && this.#data) throw new Error('the server sent more than it was asked for');
           if (data) this.#data = data;
           else this.#answer.resolve(this.#data);
         } catch (error) {

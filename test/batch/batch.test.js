@@ -222,7 +222,7 @@ describe('rex batch', () => {
         const expected = text
           .split(/\r\n|\r|\n/)
           .map((line, index) => ({ number: index + 1, text: line }));
-        expect(await collect(linesOf(chunks(), 'input'))).to.deep.equal(
+        expect(await collect(linesOf(chunks()))).to.deep.equal(
           expected.filter((line) => line.text.trim() !== ''),
         );
       },

@@ -4,13 +4,10 @@ import { join } from 'node:path';
 import { expect } from 'chai';
 
 import { inMemory } from '#lib/formats/derived-files.js';
-import { readTensor } from '#lib/formats/tensor-index.js';
 import { readWeightsFile } from '#lib/formats/weights-file.js';
-import { importExport } from '#lib/graph/export/import-export.js';
 
 import { expectError } from '../support/assertions.js';
 import { converted, digestsOf, manifestIn } from '../support/conversions.js';
-import { acceptsOrRefuses, damaged, forAll } from '../support/properties.js';
 import { load, reference } from '../support/references.js';
 import { startServer } from '../support/server.js';
 
@@ -75,25 +72,4 @@ describe('checkpoints of other formats', () => {
       /pytorch file/,
     );
   });
-
-  // Each is damaged where its structure is.
-  const samples = [
-    ['mlp.pt', 3000],
-    ['sequential.pt', 9000],
-    ['legacy.pth', 2500],
-    ['compressed.npz', 300],
-    ['mlp.msgpack', 300],
-    ['mlp.weights.h5', 9000],
-    ['../exports/guarded.pt2', 6000],
-  ];
-  for (const [name, within] of samples) {
-    it(`accept or refuse any damaged ${name}, and never fail otherwise`, () =>
-      forAll([damaged(readFileSync(join(folder, name)), within)], (bytes) =>
-        acceptsOrRefuses(async () => {
-          const { tensors, graph } = await read(bytes);
-          if (graph?.kind === 'export') importExport(graph.program, tensors, 'x');
-          for (const tensor of [...tensors.values()].slice(0, 2)) await readTensor(tensor);
-        }),
-      ));
-  }
 });

@@ -200,7 +200,7 @@ describe('GGUF', () => {
       );
     });
 
-    it('never fail in another way when damaged, nor does what is made of them', async () => {
+    it('never fail in another way when damaged, nor does what is made of them #fuzz', async () => {
       const spm = { 'tokenizer.ggml.model': 'llama', 'tokenizer.ggml.scores': new Float32Array(5) };
       for (const bytes of [fileOf(), fileOf(spm)]) {
         await forAll(

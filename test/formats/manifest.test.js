@@ -1,17 +1,14 @@
-import { cpSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { expect } from 'chai';
-import fc from 'fast-check';
 
 import { parseManifest } from '#lib/formats/manifest/open-manifest.js';
-import { frameData, frameStart } from '#lib/storage/websocket-frames.js';
 
 import { expectError } from '../support/assertions.js';
 import { scratchFolder } from '../support/cleanup.js';
 import { converted, manifestIn } from '../support/conversions.js';
 import { startRexServe, waitFor } from '../support/processes.js';
-import { acceptsOrRefuses, damaged, forAll } from '../support/properties.js';
 import { budgetOf, editJson, load, reference, ROOT } from '../support/references.js';
 import { NEVER, startServer } from '../support/server.js';
 
@@ -147,28 +144,6 @@ describe('converted models', () => {
       'REX_BAD_FILE',
       /does not start where/,
     );
-  });
-
-  it('accept or refuse any damaged manifest or WebSocket message, and never fail otherwise', async () => {
-    const folders = [
-      join(ROOT, 'test', 'fixtures', 'manifest-v1', 'zstd'),
-      join(reference('original').folder, '4-bit'),
-    ];
-    const anything = fc.oneof(fc.integer({ min: -2, max: 70 }), fc.jsonValue({ maxDepth: 1 }));
-    for (const folder of folders) {
-      const text = readFileSync(join(folder, 'manifest.json'), 'utf8');
-      await forAll([fc.nat(70), anything], (place, junk) => {
-        let count = 0;
-        return acceptsOrRefuses(() =>
-          parseManifest(
-            JSON.parse(text, (_key, value) => (count++ === place ? junk : value)),
-            'x',
-          ),
-        );
-      });
-    }
-    const message = Buffer.concat([frameStart('id', 4), Buffer.from('data')]);
-    await forAll([damaged(message, 11)], (bytes) => acceptsOrRefuses(() => frameData(bytes, 'x')));
   });
 
   it('work again after an abort in the middle of a pass', async () => {

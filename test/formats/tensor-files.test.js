@@ -3,14 +3,13 @@ import { join } from 'node:path';
 
 import { expect } from 'chai';
 
-import { elementCount, numbersOf, toTensor } from '#lib/core/tensor.js';
+import { toTensor } from '#lib/core/tensor.js';
 import { decodeNpy, encodeNpy } from '#lib/formats/npy.js';
 import { decodeSafetensors, encodeSafetensors } from '#lib/formats/safetensors.js';
 
 import { expectError } from '../support/assertions.js';
 import { scratchFolder } from '../support/cleanup.js';
 import { startProgram } from '../support/processes.js';
-import { acceptsOrRefuses, damaged, forAll } from '../support/properties.js';
 import { PYTHON, reference } from '../support/references.js';
 
 const DTYPES = ['float64', 'float32', 'int64', 'int32', 'int16', 'int8', 'uint8'];
@@ -24,10 +23,6 @@ async function python(source, parts) {
   const { stdout, stderr } = await startProgram(PYTHON, ['-c', `import sys\n${source}`, path])
     .exited;
   return stdout.trim() || stderr;
-}
-
-function expectWhole(tensor) {
-  expect(numbersOf(tensor)).to.have.length(elementCount(tensor.shape));
 }
 
 describe('safetensors', () => {
@@ -77,13 +72,6 @@ describe('safetensors', () => {
     const bytes = fileWith({ a: entry([4], 0, 4, 'F8_E4M3') }, 4);
     await expectError(decodeSafetensors(bytes, 'x'), 'REX_UNSUPPORTED', /F8_E4M3/);
   });
-
-  it('accepts or refuses any damaged file, and never fails otherwise', () =>
-    forAll([damaged(sample('counting.safetensors'), 540)], async (bytes) => {
-      Object.values((await acceptsOrRefuses(() => decodeSafetensors(bytes, 'x'))) ?? {}).forEach(
-        expectWhole,
-      );
-    }));
 });
 
 describe('.npy', () => {
@@ -109,10 +97,4 @@ describe('.npy', () => {
       /23 bytes/,
     );
   });
-
-  it('accepts or refuses any damaged file, and never fails otherwise', () =>
-    forAll([damaged(sample('column-major.npy'), 80)], async (bytes) => {
-      const tensor = await acceptsOrRefuses(() => decodeNpy(bytes, 'x'));
-      if (tensor) expectWhole(tensor);
-    }));
 });

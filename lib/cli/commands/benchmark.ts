@@ -86,7 +86,7 @@ async function run(
 ): Promise<void> {
   const { toHtml } = await import('../../bench/report.js');
   const { alignedLines, tableOf, toCsv } = await import('../../bench/table.js');
-  const { writeFileAtomically } = await import('../../storage/file-store.js');
+  const { writeFileAtomically } = await import('../../storage/atomic-file.js');
   const { withoutSecrets } = await import('../../storage/keys.js');
   const { checkWritable } = await import('../../storage/local-file.js');
   const { inferences, warmup, batch, prompt, input, arch, activation, output, csv, html } = flags;

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 
-import { decodeText, parseJson } from '../../core/text.js';
+import { decodeJson } from '../../core/json.js';
 import { type ModelFlags, withSettings } from '../flags.js';
 import { printJson, printLines, withProgress } from '../terminal.js';
 
@@ -15,8 +15,7 @@ async function run(model: string, flags: ValidateFlags, signal: AbortSignal): Pr
   const { validate } = await import('../../tools/validate.js');
   const { settingsFrom } = await import('../settings.js');
   const { deep, strict, schema: path } = flags;
-  const schema =
-    path === undefined ? undefined : parseJson(decodeText(await readLocalFile(path), path), path);
+  const schema = path === undefined ? undefined : decodeJson(await readLocalFile(path), path);
   const settings = await settingsFrom(flags);
   const result = await withProgress(settings, (onProgress) =>
     validate(model, settings, { deep, strict, schema, signal, onProgress }),

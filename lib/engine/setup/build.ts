@@ -21,12 +21,14 @@ const LOADER = 'rex.node';
 /** Holds the fingerprint of what the two libraries beside it were built from. */
 const STAMP = 'sources.sha256';
 
+const isSwitchedOn = (name: string): string => (process.env[name] ? 'ON' : 'OFF');
+
 function fingerprint({ version }: Libtorch): string {
   const native = readdirSync(join(PACKAGE_ROOT, 'native'), { recursive: true, encoding: 'utf8' });
   const sources = native
     .filter((name) => /\.(cpp|h)$/.test(name))
     .map((name) => `native/${name.replaceAll('\\', '/')}`);
-  const hash = createHash('sha256').update(version);
+  const hash = createHash('sha256').update(version).update(isSwitchedOn('REX_SANITIZE'));
   for (const name of ['CMakeLists.txt', ...sources.sort()]) {
     hash.update(readFileSync(join(PACKAGE_ROOT, name)));
   }
@@ -77,7 +79,9 @@ async function compile(
       ...['--parallel', String(Math.min(availableParallelism(), 4))],
       `--CDLIBTORCH_ROOT=${libtorch.root}`,
       `--CDLIBTORCH_VERSION=${libtorch.version}`,
-      `--CDREX_WARNINGS_AS_ERRORS=${process.env.REX_WARNINGS_AS_ERRORS ? 'ON' : 'OFF'}`,
+      ...['REX_WARNINGS_AS_ERRORS', 'REX_SANITIZE'].map(
+        (name) => `--CD${name}=${isSwitchedOn(name)}`,
+      ),
     ],
     // The result may be packed for other machines, so it takes no -march=native from this one.
     { signal, env: { CXXFLAGS: '' } },

@@ -7,7 +7,7 @@ import { dirname, join } from 'node:path';
 
 import { GiB } from '../../core/sizes.js';
 import { fileNameOf } from '../../core/text.js';
-import { writeFileAtomically } from '../../storage/file-store.js';
+import { writeFileAtomically } from '../../storage/atomic-file.js';
 import type { FileStat } from '../../storage/store.js';
 import { fileProblem } from '../errors.js';
 import type { Place } from '../places.js';

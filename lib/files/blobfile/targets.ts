@@ -37,10 +37,11 @@ export function streamingTarget({ folder, key }: Place, signal: AbortSignal | un
     async write(bytes) {
       const { resolve, promise } = (taking = new Deferred());
       // A write that the pipe fails is one whose upload is about to.
-      if (!failure)
+      if (!failure) {
         pipe.write(bytes, (error) => {
           if (!error) resolve();
         });
+      }
       if (!failure) await promise;
       if (failure) throw failure.error;
     },

@@ -5,7 +5,8 @@ import { encode, encodingNamed } from '../../codecs/encodings/encodings.js';
 import { Lender } from '../../core/async.js';
 import { isCount } from '../../core/numbers.js';
 import { MiB } from '../../core/sizes.js';
-import { decodeText, parseJson, quote } from '../../core/text.js';
+import { parseUnlimitedJson } from '../../core/json.js';
+import { decodeVerbatim, quote } from '../../core/text.js';
 import { toBase64 } from '../../storage/checksums.js';
 import type { Content as StoredContent } from '../../storage/parts.js';
 import type { WriteOptions } from '../../storage/upload.js';
@@ -69,7 +70,7 @@ export async function download(
 }
 
 export function fromJson({ path, content }: Download): unknown {
-  return content && parseJson(decodeText(content, path), path);
+  return content && parseUnlimitedJson(decodeVerbatim(content, path), path);
 }
 
 export function toJson(value: unknown): string {

@@ -8,7 +8,7 @@ import { byteSize, fitsBlocks, formatShape, isShape, type StoredDtype } from '..
 import { quote } from '../../core/text.js';
 import type { PinnedFile } from '../../storage/folder.js';
 import { refuseImpostors } from '../impostors.js';
-import { Malformed, parsing, readUint64 } from '../parsing.js';
+import { Allowance, cutOff, Malformed, parsing, readUint64 } from '../parsing.js';
 import type { StoredTensor } from '../tensor-index.js';
 
 export const GGUF_MAGIC = 'GGUF';
@@ -144,10 +144,11 @@ class Cursor {
   }
 
   /** Passes over a value, and gives the function that decodes it. */
-  value(): () => unknown {
+  value(listItems: Allowance): () => unknown {
     const type = this.uint32();
     const itemType = type === LIST ? this.uint32() : type;
-    const count = type === LIST ? this.count(MOST_LIST_ITEMS, 'items in a list') : 1;
+    const count = type === LIST ? this.uint64() : 1;
+    if (type === LIST) listItems.spend(count);
     const start = this.position;
     const scalar = SCALARS.get(itemType);
     if (scalar) this.skip(count * scalar[0]);
@@ -203,7 +204,7 @@ function parseTensor(cursor: Cursor, file: PinnedFile): StoredTensor {
   return { name, dtype, shape, file, offset, bytes: byteSize(dtype, shape) };
 }
 
-function checkLayout(tensors: readonly StoredTensor[], { address, size }: PinnedFile): void {
+function checkLayout(tensors: readonly StoredTensor[], file: PinnedFile): void {
   let end = 0;
   for (const { name, offset, bytes } of tensors.toSorted(
     (a, b) => a.offset - b.offset || a.bytes - b.bytes,
@@ -211,10 +212,7 @@ function checkLayout(tensors: readonly StoredTensor[], { address, size }: Pinned
     if (offset < end) throw new Malformed(`${quote(name)} overlaps the tensor before it`);
     end = offset + bytes;
   }
-  if (end > size) {
-    const message = `${address} is cut off: it has ${size} bytes of at least ${end}. Upload or download it again.`;
-    throw new RexError('REX_BAD_FILE', message);
-  }
+  if (end > file.size) throw cutOff(file, end);
 }
 
 function parse(buffer: Buffer, file: PinnedFile): Header {
@@ -225,10 +223,11 @@ function parse(buffer: Buffer, file: PinnedFile): Header {
   checkVersion(cursor.uint32(), file);
   const tensorCount = cursor.count(MOST_TENSORS, 'tensors');
   const decoders = new Map<string, () => unknown>();
+  const listItems = new Allowance(MOST_LIST_ITEMS, 'items in its lists');
   for (let left = cursor.count(MOST_KEYS, 'keys'); left > 0; left--) {
     const key = cursor.string();
     if (decoders.has(key)) throw new Malformed(`it has the key ${quote(key)} twice`);
-    decoders.set(key, cursor.value());
+    decoders.set(key, cursor.value(listItems));
   }
   const metadata = new Metadata(decoders, file.address);
   const listed = Array.from({ length: tensorCount }, () => parseTensor(cursor, file));

@@ -3,8 +3,8 @@
 import { sha256Of } from '../../codecs/chunk-tasks.js';
 import { RexError } from '../../core/errors.js';
 import { Fields } from '../../core/fields.js';
+import type { Resources } from '../../core/resources.js';
 import { byteSize } from '../../core/tensor.js';
-import { decodeText, parseJson } from '../../core/text.js';
 import type { StorageContext } from '../../storage/context.js';
 import type { Folder } from '../../storage/folder.js';
 import { checkKey } from '../../storage/keys.js';
@@ -12,8 +12,8 @@ import { openLocation } from '../../storage/location.js';
 import { mayBeMissing } from '../../storage/store.js';
 import type { Checkpoint, ModelFiles, StoredGraph } from '../checkpoint.js';
 import { readingParts } from '../derived-files.js';
+import { readJson } from '../json-file.js';
 import { indexOf } from '../tensor-index.js';
-import { MOST_GRAPH_BYTES } from '../torch/pt2.js';
 import { ChunkSource } from './chunk-source.js';
 import { ChunkStream } from './chunk-stream.js';
 import {
@@ -35,7 +35,7 @@ export interface ManifestPlace {
   readonly context: StorageContext;
   readonly signal: AbortSignal | undefined;
   /** Takes what must be closed with the checkpoint. */
-  readonly own: (resource: AsyncDisposable) => void;
+  readonly own: Resources['own'];
 }
 
 export function isWebUrl(text: string): boolean {
@@ -127,10 +127,7 @@ async function readGraph(
   signal?: AbortSignal,
 ): Promise<StoredGraph> {
   const source = files.describe(GRAPH_FILE);
-  const json = parseJson(
-    decodeText(await files.readFile(GRAPH_FILE, MOST_GRAPH_BYTES, signal), source),
-    source,
-  );
+  const json = await readJson(files, GRAPH_FILE, signal);
   if (kind === 'export') return { kind, program: json };
   const layers = new Fields({ layers: json }, source).objects('layers').map((layer) => {
     const options = layer.object('options');
@@ -150,13 +147,11 @@ export async function openManifest(
   const { folder, name, context, signal, own } = place;
   const address = folder.describe(name);
   const manifest = parseManifest(json, address);
-  const base = await openBase(manifest, place);
-  own(base);
+  const base = own(await openBase(manifest, place));
   const hashes = manifest.chunks.map(({ sha256 }) => sha256);
   const version = hashes.includes(undefined) ? undefined : sha256Of(Buffer.from(hashes.join()));
   const source = new ChunkSource(base, context);
-  const stream = new ChunkStream(manifest, source, address, version);
-  own(stream);
+  const stream = own(new ChunkStream(manifest, source, address, version));
   // The original's plain chunks can be read by range, so that even a budget smaller than one works.
   const isPlain =
     version === undefined && !stream.chunking.needsSpare && !/^wss?:/.test(base.describe());

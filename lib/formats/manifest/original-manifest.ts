@@ -93,7 +93,7 @@ export function parseOriginalManifest(json: unknown, address: string): Manifest 
   const listing = new Listing(address, compression, fields.size('default_chunk_size', 524_288));
   const parameters = fields.object('parameters');
   // JavaScript would put names that are numbers first; the execution graph keeps the true order.
-  const ordered = new Set([...fields.list('execution_graph').map(String), ...parameters.keys()]);
+  const ordered = new Set([...fields.strings('execution_graph'), ...parameters.keys()]);
   for (const name of ordered) {
     if (!parameters.has(name)) {
       throw invalidManifest(

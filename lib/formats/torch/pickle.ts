@@ -2,7 +2,7 @@
 // a call becomes a record of what was asked for, and only calls known to make data are let through.
 import { RexError } from '../../core/errors.js';
 import { quote } from '../../core/text.js';
-import { Malformed, readUint64 } from '../parsing.js';
+import { Allowance, Malformed, readUint64 } from '../parsing.js';
 
 /** A class or function, by its full name. */
 export class Global {
@@ -13,7 +13,7 @@ export class Global {
 export class Instance {
   state: unknown;
   /** What was put into it as into a dictionary. */
-  readonly items = new Map<unknown, unknown>();
+  items: Map<unknown, unknown> | undefined;
 
   constructor(
     readonly name: string,
@@ -29,8 +29,8 @@ export class Persistent {
 /** The bytes ran out before the pickle did. */
 export class CutOff extends Malformed {}
 
-// A state dict of 100,000 tensors has about 3 million.
-const MOST_OPCODES = 10_000_000;
+const MOST_NAME_LENGTH = 256;
+const MOST_INTEGER_BYTES = 1024;
 
 const DATA_MAKERS = new RegExp(
   `^(${[
@@ -45,97 +45,121 @@ const DATA_MAKERS = new RegExp(
   ].join('|')})$`,
 );
 
-class Machine {
-  position: number;
+/** Reads the pickles that lie one after another in `bytes`. */
+export class Unpickler {
+  /** The place of the first byte after the last one read. */
+  position = 0;
   readonly references: Persistent[] = [];
+  // A tensor takes about 30 steps and 25 objects.
+  readonly #steps = new Allowance(5_000_000, 'steps in its pickle');
+  readonly #objects = new Allowance(1_500_000, 'objects in its pickle');
   #stack: unknown[] = [];
-  readonly #marks: unknown[][] = [];
+  #marks: unknown[][] = [];
   readonly #memo = new Map<number, unknown>();
 
   constructor(
     private readonly bytes: Buffer,
-    start: number,
     private readonly address: string,
-  ) {
-    this.position = start;
-  }
+  ) {}
 
-  run(): unknown {
-    for (let count = 0; count < MOST_OPCODES; count++) {
-      const opcode = this.#take(1).toString('latin1');
+  next(): unknown {
+    [this.#stack, this.#marks] = [[], []];
+    this.#memo.clear();
+    for (;;) {
+      this.#steps.spend();
+      const opcode = String.fromCharCode(this.#unsigned(1));
       if (opcode === '.') return this.#pop();
-      if (!this.#pushValue(opcode)) this.#operate(opcode);
+      const value = this.#valueOf(opcode);
+      if (value === undefined) this.#operate(opcode);
+      else this.#stack.push(value);
     }
-    throw new Malformed('its pickle has over ten million steps');
   }
 
-  /** The opcodes that only push something. False for any other. */
-  #pushValue(opcode: string): boolean {
-    const push = (value: unknown): boolean => this.#stack.push(value) > 0;
+  /** What an opcode pushes. Nothing, if it is one that pushes nothing. */
+  #valueOf(opcode: string): unknown {
     // prettier-ignore
     switch (opcode) {
-      case 'N': return push(null);
-      case '\x88': return push(true);
-      case '\x89': return push(false);
-      case 'K': return push(this.#unsigned(1));
-      case 'M': return push(this.#unsigned(2));
-      case 'J': return push(this.#take(4).readInt32LE());
-      case '\x8a': return push(littleEndianInteger(this.#take(this.#unsigned(1))));
-      case '\x8b': return push(littleEndianInteger(this.#take(this.#unsigned(4))));
-      case 'G': return push(this.#take(8).readDoubleBE());
-      case 'U': case '\x8c': return push(this.#take(this.#unsigned(1)).toString());
-      case 'T': case 'X': return push(this.#take(this.#unsigned(4)).toString());
-      case '\x8d': return push(this.#take(this.#unsigned(8)).toString());
-      case 'C': return push(this.#take(this.#unsigned(1)));
-      case 'B': return push(this.#take(this.#unsigned(4)));
-      case '\x8e': case '\x96': return push(this.#take(this.#unsigned(8)));
-      case ')': case ']': case '\x8f': return push([]);
-      case '}': return push(new Map());
-      case 'c': return push(new Global(`${this.#line()}.${this.#line()}`));
-      case 'h': return push(this.#recall(this.#unsigned(1)));
-      case 'j': return push(this.#recall(this.#unsigned(4)));
-      case '2': return push(this.#top());
-      default: return false;
+      case 'N': return null;
+      case '\x88': return true;
+      case '\x89': return false;
+      case 'K': return this.#unsigned(1);
+      case 'M': return this.#unsigned(2);
+      case 'J': return this.bytes.readInt32LE(this.#skip(4));
+      case 'G': return this.bytes.readDoubleBE(this.#skip(8));
+      case 'h': return this.#recall(this.#unsigned(1));
+      case 'j': return this.#recall(this.#unsigned(4));
+      case '2': return this.#top();
+    }
+    const object = this.#objectOf(opcode);
+    if (object !== undefined) this.#objects.spend();
+    return object;
+  }
+
+  #objectOf(opcode: string): unknown {
+    // prettier-ignore
+    switch (opcode) {
+      case '\x8a': return littleEndianInteger(this.#counted(1));
+      case '\x8b': return littleEndianInteger(this.#counted(4));
+      case 'U': case '\x8c': return this.#counted(1).toString();
+      case 'T': case 'X': return this.#counted(4).toString();
+      case '\x8d': return this.#counted(8).toString();
+      case 'C': return this.#counted(1);
+      case 'B': return this.#counted(4);
+      case '\x8e': case '\x96': return this.#counted(8);
+      case ')': case ']': case '\x8f': return [];
+      case '}': return new Map();
+      case '\x85': return this.#popSome(1);
+      case '\x86': return this.#popSome(2);
+      case '\x87': return this.#popSome(3);
+      case 't': case 'l': case '\x91': return this.#popToMark();
+      case 'c': return globalOf([this.#line(), this.#line()]);
+      case '\x93': return globalOf(this.#popSome(2));
+      case 'Q': return this.#reference();
+      case 'R': return this.#call();
+      case '\x81': return this.#instantiate(this.#popSome(2));
+      case '\x92': return this.#instantiate(this.#popSome(3));
+      default: return undefined;
     }
   }
 
   #operate(opcode: string): unknown {
-    const push = (value: unknown): unknown => this.#stack.push(value);
     // prettier-ignore
     switch (opcode) {
-      case '\x80': return this.#take(1); // PROTO
-      case '\x95': return this.#take(8); // FRAME
+      case '\x80': return this.#skip(1); // PROTO
+      case '\x95': return this.#skip(8); // FRAME
       case '(': return this.#mark();
       case '0': return this.#pop();
       case '1': return this.#popToMark();
-      case 'q': return this.#memo.set(this.#unsigned(1), this.#top());
-      case 'r': return this.#memo.set(this.#unsigned(4), this.#top());
-      case '\x94': return this.#memo.set(this.#memo.size, this.#top());
-      case '\x85': return push(this.#popSome(1));
-      case '\x86': return push(this.#popSome(2));
-      case '\x87': return push(this.#popSome(3));
-      case 't': case 'l': case '\x91': return push(this.#popToMark());
+      case 'q': return this.#remember(this.#unsigned(1));
+      case 'r': return this.#remember(this.#unsigned(4));
+      case '\x94': return this.#remember(this.#memo.size);
       case 'a': return this.#append(this.#popSome(1));
       case 'e': case '\x90': return this.#append(this.#popToMark());
       case 's': return this.#setItems(this.#popSome(2));
       case 'u': return this.#setItems(this.#popToMark());
-      case '\x93': return push(this.#globalFromStack());
-      case 'Q': return push(this.#reference());
-      case 'R': return push(this.#call());
-      case '\x81': return push(this.#instantiate(this.#popSome(2)));
-      case '\x92': return push(this.#instantiate(this.#popSome(3)));
       case 'b': return this.#build(this.#pop());
       default: throw new Malformed(`its pickle has the unknown opcode ${quote(opcode)}`);
     }
   }
 
-  #take(length: number): Buffer {
+  /** Gives the place of the bytes that it passes. */
+  #skip(length: number): number {
     if (this.position + length > this.bytes.length) throw new CutOff('its pickle is cut off');
-    return this.bytes.subarray(this.position, (this.position += length));
+    return (this.position += length) - length;
+  }
+
+  #take(length: number): Buffer {
+    return this.bytes.subarray(this.#skip(length), this.position);
   }
 
   #unsigned(length: number): number {
-    return length === 8 ? readUint64(this.#take(8), 0) : this.#take(length).readUIntLE(0, length);
+    const at = this.#skip(length);
+    return length === 8 ? readUint64(this.bytes, at) : this.bytes.readUIntLE(at, length);
+  }
+
+  /** Bytes that follow their number. */
+  #counted(lengthBytes: number): Buffer {
+    return this.#take(this.#unsigned(lengthBytes));
   }
 
   #line(): string {
@@ -151,16 +175,17 @@ class Machine {
   }
 
   #pop(): unknown {
-    return this.#popSome(1)[0];
+    this.#top();
+    return this.#stack.pop();
   }
 
   #top(): unknown {
-    const value = this.#pop();
-    this.#stack.push(value);
-    return value;
+    if (this.#stack.length === 0) throw new Malformed('its pickle takes from an empty stack');
+    return this.#stack.at(-1);
   }
 
   #mark(): unknown {
+    this.#objects.spend();
     this.#marks.push(this.#stack);
     return (this.#stack = []);
   }
@@ -170,6 +195,11 @@ class Machine {
     if (!below) throw new Malformed('its pickle lacks a mark');
     this.#stack = below;
     return items;
+  }
+
+  #remember(key: number): unknown {
+    this.#objects.spend();
+    return this.#memo.set(key, this.#top());
   }
 
   #recall(key: number): unknown {
@@ -186,9 +216,9 @@ class Machine {
     return list;
   }
 
-  #setItems(pairs: unknown[]): unknown {
-    const target = this.#top();
-    const map = target instanceof Instance ? target.items : target;
+  #setItems(pairs: unknown[], target = this.#top()): unknown {
+    this.#objects.spend(pairs.length / 2);
+    const map = target instanceof Instance ? (target.items ??= new Map()) : target;
     if (!(map instanceof Map)) {
       throw new Malformed('its pickle sets an item of what is no dictionary');
     }
@@ -200,14 +230,6 @@ class Machine {
     const reference = new Persistent(this.#pop());
     this.references.push(reference);
     return reference;
-  }
-
-  #globalFromStack(): Global {
-    const parts = this.#popSome(2);
-    if (!parts.every((part) => typeof part === 'string')) {
-      throw new Malformed('its pickle has a nameless global');
-    }
-    return new Global(parts.join('.'));
   }
 
   #instantiate([maker, args]: unknown[]): Instance {
@@ -222,6 +244,13 @@ class Machine {
 
   #call(): Instance {
     const call = this.#instantiate(this.#popSome(2));
+    // Python 2 gave an OrderedDict its items as an argument.
+    const [pairs] = call.args;
+    if (call.name === 'collections.OrderedDict' && Array.isArray(pairs)) {
+      for (const pair of pairs) {
+        this.#setItems(Array.isArray(pair) ? pair.slice(0, 2) : [pair], call);
+      }
+    }
     if (DATA_MAKERS.test(call.name)) return call;
     throw new RexError(
       'REX_UNSUPPORTED',
@@ -239,31 +268,24 @@ class Machine {
   }
 }
 
+function globalOf(parts: unknown[]): Global {
+  if (!parts.every((part) => typeof part === 'string' && part.length <= MOST_NAME_LENGTH)) {
+    throw new Malformed('its pickle has a global with no sound name');
+  }
+  return new Global(parts.join('.'));
+}
+
 /** Exact up to 2⁵³, which is all that a shape or an offset may be. */
 function littleEndianInteger(bytes: Buffer): number {
+  if (bytes.length > MOST_INTEGER_BYTES) return NaN;
   const isNegative = (bytes.at(-1) ?? 0) >= 0x80;
   return bytes.reduceRight((value, byte) => value * 256 + byte, isNegative ? -1 : 0);
 }
 
-export interface Pickle {
-  readonly value: unknown;
-  readonly references: readonly Persistent[];
-  /** The place of the first byte after it. */
-  readonly end: number;
-}
-
-export function unpickle(bytes: Buffer, start: number, address: string): Pickle {
-  const machine = new Machine(bytes, start, address);
-  return { value: machine.run(), references: machine.references, end: machine.position };
-}
+const NO_ENTRIES: ReadonlyMap<unknown, unknown> = new Map();
 
 /** The entries of a dictionary, or of an OrderedDict or the like. */
 export function entriesOf(value: unknown): ReadonlyMap<unknown, unknown> {
   if (value instanceof Map) return value;
-  if (!(value instanceof Instance)) return new Map();
-  // Python 2 gave an OrderedDict its items as an argument.
-  const [pairs] = value.args;
-  const isListed =
-    value.name === 'collections.OrderedDict' && Array.isArray(pairs) && pairs.every(Array.isArray);
-  return isListed ? new Map([...(pairs as [unknown, unknown][]), ...value.items]) : value.items;
+  return (value instanceof Instance ? value.items : undefined) ?? NO_ENTRIES;
 }

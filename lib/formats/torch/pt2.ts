@@ -4,13 +4,15 @@ import { memoised } from '../../core/collections.js';
 import { RexError } from '../../core/errors.js';
 import { Fields } from '../../core/fields.js';
 import type { Dtype } from '../../core/tensor.js';
-import { decodeText, parseJson, quote } from '../../core/text.js';
+import { checkJsonLimits, parseUnlimitedJson } from '../../core/json.js';
+import { decodeVerbatim, quote } from '../../core/text.js';
 import type { Weights } from '../checkpoint.js';
+import { MOST_JSON_BYTES } from '../json-file.js';
 import { tensorFromView } from '../strided.js';
 import { indexOf, type StoredTensor } from '../tensor-index.js';
 import type { Zip } from '../zip.js';
 
-export const MOST_GRAPH_BYTES = 256e6;
+const MOST_ODD_NUMBERS = 1_000_000;
 
 // By their numbers in the export schema.
 const DTYPES: Partial<Record<number, Dtype>> = {
@@ -37,9 +39,9 @@ export function exportedDtype(fields: Fields, key: string): Dtype {
 }
 
 /** Python writes NaN and Infinity bare, and integers that a double cannot hold. They become text. */
-function quoteOddNumbers(json: string): string {
+function quoteOddNumbers(json: string, source: string): string {
   const parts: string[] = [];
-  const token = /["\\]|-?Infinity|NaN|(?<![\d.eE+-])-?\d{16,}(?![\d.eE])/g;
+  const token = /["\\]|-?Infinity|NaN|(?<![\d.eE+-])-?\d{16,20}(?![\d.eE])/g;
   let [copied, inString] = [0, false];
   for (let match; (match = token.exec(json));) {
     const [text] = match;
@@ -48,6 +50,12 @@ function quoteOddNumbers(json: string): string {
     else if (!inString) {
       parts.push(json.slice(copied, match.index), `"${text}"`);
       copied = token.lastIndex;
+      if (parts.length > 2 * MOST_ODD_NUMBERS) {
+        throw new RexError(
+          'REX_BAD_FILE',
+          `${source} holds over a million numbers that JSON lacks.`,
+        );
+      }
     }
   }
   return parts.join('') + json.slice(copied);
@@ -55,17 +63,14 @@ function quoteOddNumbers(json: string): string {
 
 async function readJsonEntry(zip: Zip, name: string): Promise<unknown> {
   const source = `${name} in ${zip.file.address}`;
-  return parseJson(
-    quoteOddNumbers(decodeText(await zip.read(name, MOST_GRAPH_BYTES), source)),
-    source,
-  );
+  const text = decodeVerbatim(await zip.read(name, MOST_JSON_BYTES), source);
+  checkJsonLimits(text, source);
+  return parseUnlimitedJson(quoteOddNumbers(text, source), source);
 }
 
 async function readTensors(zip: Zip, folder: string, configName: string): Promise<StoredTensor[]> {
-  const entries = new Fields(
-    await readJsonEntry(zip, folder + configName),
-    zip.file.address,
-  ).object('config');
+  const json = await readJsonEntry(zip, folder + configName);
+  const entries = new Fields(json, zip.file.address).object('config');
   const locate = memoised((path: string) => zip.locate(folder + path));
   return mapLimited(entries.keys(), 16, async (name) => {
     const entry = entries.object(name);

@@ -1,8 +1,8 @@
 // Finds the model in whatever was given to torch.save: a state dict, a training checkpoint that
 // holds one, or a whole module.
-import { Malformed } from '../parsing.js';
+import { Allowance, checkDepth, Malformed, PathNames } from '../parsing.js';
 import type { Layer } from '../checkpoint.js';
-import { entriesOf, Instance } from './pickle.js';
+import { entriesOf, Global, Instance } from './pickle.js';
 
 export interface Found {
   /** The calls that would rebuild each tensor. */
@@ -29,9 +29,6 @@ const INNER_WRAPPERS = /(?<=^|\.)(_orig_mod|_fsdp_wrapped_module|_checkpoint_wra
 const OUTER_WRAPPER = 'module.';
 const SEQUENTIAL = 'torch.nn.modules.container.Sequential';
 
-const MOST_DEPTH = 64;
-const MOST_VISITS = 1_000_000;
-
 /** Looks through parameters and subclasses to the tensor itself. */
 function asTensor(value: unknown): Instance | undefined {
   if (!(value instanceof Instance)) return undefined;
@@ -41,7 +38,7 @@ function asTensor(value: unknown): Instance | undefined {
   }
   if (value.name.endsWith('_rebuild_from_type_v2')) {
     return new Instance(
-      (first as Partial<Instance> | undefined)?.name ?? '',
+      first instanceof Global ? first.name : '',
       Array.isArray(third) ? third : [],
     );
   }
@@ -56,30 +53,48 @@ function isModule(value: unknown): value is Instance {
   return attributesOf(value).has('_modules');
 }
 
+function childrenOf(value: unknown): (ReadonlyMap<unknown, unknown> | readonly unknown[])[] {
+  if (!isModule(value)) return [Array.isArray(value) ? value : entriesOf(value)];
+  return ['_parameters', '_buffers', '_modules'].map((kind) =>
+    entriesOf(attributesOf(value).get(kind)),
+  );
+}
+
+/** Only a text or a number can be part of a name. */
+function nameOf(key: unknown): string | undefined {
+  return typeof key === 'string' || typeof key === 'number' ? String(key) : undefined;
+}
+
 /** A pickle can refer to one thing many times, or to itself, so every walk is bounded. */
 class Walker {
-  #visits = 0;
+  readonly #visits = new Allowance(1_000_000, 'places to look for tensors in');
+  readonly #items = new Allowance(20_000_000, 'items to look through');
+  readonly #names = new PathNames('.');
 
-  tensorsIn(value: unknown, path: string[] = []): [string, Instance][] {
-    this.#count(path);
-    const tensor = asTensor(value);
-    if (tensor) return [[path.join('.'), tensor]];
-    const attributes = attributesOf(value);
-    const children = isModule(value)
-      ? ['_parameters', '_buffers', '_modules'].flatMap((kind) => [
-          ...entriesOf(attributes.get(kind)),
-        ])
-      : [...(Array.isArray(value) ? value.entries() : entriesOf(value))];
-    return children.flatMap(([key, child]) => {
-      const isNamed = typeof key === 'string' || typeof key === 'number';
-      return isNamed && typeof child === 'object'
-        ? this.tensorsIn(child, [...path, String(key)])
-        : [];
-    });
+  tensorsIn(root: unknown): [string, Instance][] {
+    const found: [string, Instance][] = [];
+    const path: string[] = [];
+    const visit = (value: unknown): void => {
+      this.#enter(path);
+      const tensor = asTensor(value);
+      if (tensor) found.push([this.#names.join(path), tensor]);
+      for (const children of tensor ? [] : childrenOf(value)) {
+        children.forEach((child: unknown, key: unknown) => {
+          this.#items.spend();
+          const name = typeof child === 'object' && child !== null ? nameOf(key) : undefined;
+          if (name === undefined) return;
+          path.push(name);
+          visit(child);
+          path.pop();
+        });
+      }
+    };
+    visit(root);
+    return found;
   }
 
   layersOf(module: unknown, path: string[] = []): Layer[] {
-    this.#count(path);
+    this.#enter(path);
     const attributes = attributesOf(module);
     const type = module instanceof Instance ? module.name : 'None';
     // A hook is code, which can change what even a standard layer computes.
@@ -88,27 +103,38 @@ class Walker {
     );
     if (type === SEQUENTIAL && !isHooked) {
       return [...entriesOf(attributes.get('_modules'))].flatMap(([key, child]) =>
-        this.layersOf(child, [...path, String(key)]),
+        this.layersOf(child, [...path, nameOf(key) ?? '']),
       );
     }
-    const isPlain = (value: unknown): boolean => value === null || typeof value !== 'object';
-    const options = [...attributes].filter(
-      ([key, value]) => /^[a-z]/.test(String(key)) && [value].flat().every(isPlain),
-    );
     return [
       {
         type: type.replace(/^torch\.nn\.modules\.\w+\./, '') + (isHooked ? ' with hooks' : ''),
-        name: path.join('.'),
-        options: Object.fromEntries(options.map(([key, value]) => [String(key), value])),
+        name: this.#names.join(path),
+        options: this.#optionsIn(attributes),
       },
     ];
   }
 
-  #count(path: string[]): void {
-    if (path.length > MOST_DEPTH) {
-      throw new Malformed(`its contents are nested over ${MOST_DEPTH} deep`);
+  /** The public attributes that are plain values, or lists of those. */
+  #optionsIn(attributes: ReadonlyMap<unknown, unknown>): Layer['options'] {
+    const isPlain = (value: unknown): boolean => {
+      this.#items.spend(typeof value === 'string' ? value.length + 1 : 1);
+      return value === null || typeof value !== 'object';
+    };
+    const options: [string, unknown][] = [];
+    for (const [key, value] of attributes) {
+      this.#visits.spend();
+      const isPublic = isPlain(key) && typeof key === 'string' && /^[a-z]/.test(key);
+      if (isPublic && (Array.isArray(value) ? value.every(isPlain) : isPlain(value))) {
+        options.push([key, value]);
+      }
     }
-    if (++this.#visits > MOST_VISITS) throw new Malformed('it holds over a million objects');
+    return Object.fromEntries(options);
+  }
+
+  #enter(path: readonly string[]): void {
+    checkDepth(path.length);
+    this.#visits.spend();
   }
 }
 
@@ -124,7 +150,7 @@ function chooseModel(root: unknown, walker: Walker): unknown {
   if (named) return chooseModel(named[1], walker);
   // Several models, as of a GAN, keep their keys as prefixes.
   const kept = [...entriesOf(root)].filter(
-    ([key, value]) => !TRAINING_STATE.test(String(key)) && walker.tensorsIn(value).length > 0,
+    ([key, value]) => !TRAINING_STATE.test(nameOf(key) ?? '') && walker.tensorsIn(value).length > 0,
   );
   const [only] = kept;
   return only && kept.length === 1 && !asTensor(only[1])

@@ -11,15 +11,7 @@ import { Malformed, parsing } from '../parsing.js';
 import { tensorFromView } from '../strided.js';
 import { indexOf, type WeightFile } from '../tensor-index.js';
 import type { Zip } from '../zip.js';
-import {
-  CutOff,
-  entriesOf,
-  Global,
-  type Instance,
-  Persistent,
-  type Pickle,
-  unpickle,
-} from './pickle.js';
+import { CutOff, entriesOf, Global, type Instance, Persistent, Unpickler } from './pickle.js';
 import { findModel } from './state-dict.js';
 
 const MOST_PICKLE_BYTES = 100e6;
@@ -78,7 +70,8 @@ function storageOf(name: string, { name: maker, args }: Instance, address: strin
   const storage = readStorage(args[0], address);
   const isTyped = maker.endsWith('3');
   // These flags mean that the stored values are to be negated or conjugated.
-  if ([...entriesOf(args[isTyped ? 7 : 6]).values()].includes(true)) {
+  const flags = entriesOf(args[isTyped ? 7 : 6]);
+  if (flags.get('neg') === true || flags.get('conj') === true) {
     throw unsupported(address, `${quote(name)} as a negated view`);
   }
   const dtype = isTyped ? lastPart(args[6]) : storage.dtype;
@@ -121,8 +114,10 @@ export function readTorchZip(zip: Zip, folder: string): Promise<Weights> {
       );
     }
     await zip.checkLittleEndian(folder);
-    const { value } = unpickle(await zip.read(`${folder}data.pkl`, MOST_PICKLE_BYTES), 0, address);
-    return weightsIn(value, address, (key) => zip.locate(`${folder}data/${key}`));
+    const pickle = await zip.read(`${folder}data.pkl`, MOST_PICKLE_BYTES);
+    return weightsIn(new Unpickler(pickle, address).next(), address, (key) =>
+      zip.locate(`${folder}data/${key}`),
+    );
   });
 }
 
@@ -130,30 +125,28 @@ function parseLegacy(
   bytes: Buffer,
   file: WeightFile,
 ): { root: unknown; extents: Map<string, Extent> } {
-  let position = 0;
-  const next = (): Pickle => {
-    const pickle = unpickle(bytes, position, file.address);
-    position = pickle.end;
-    return pickle;
-  };
-  const { value: magic } = next();
+  const pickles = new Unpickler(bytes, file.address);
+  const magic = pickles.next();
   if (typeof magic !== 'number' || Math.abs(magic / LEGACY_MAGIC - 1) > 1e-12) {
     throw new Malformed('torch.save did not write it');
   }
-  const [, , { value: root, references }, { value: keys }] = [next(), next(), next(), next()];
+  const [, , root, keys] = Array.from({ length: 4 }, () => pickles.next());
+  let { position } = pickles;
 
   // Every storage follows, the optimiser's too, each after eight bytes of length.
   const isStorage = ({ id }: Persistent): boolean => Array.isArray(id) && id[0] === 'storage';
   const sizes = new Map(
-    references
+    pickles.references
       .filter(isStorage)
       .map((reference) => readStorage(reference, file.address))
       .map(({ key, bytes: size }) => [key, size]),
   );
   const extents = new Map<string, Extent>();
-  for (const key of [keys].flat().map(String)) {
-    const size = sizes.get(key);
-    if (size === undefined) throw new Malformed('it lists a storage that nothing uses');
+  for (const key of [keys].flat()) {
+    const size = typeof key === 'string' ? sizes.get(key) : undefined;
+    if (typeof key !== 'string' || size === undefined) {
+      throw new Malformed('it lists a storage that nothing uses');
+    }
     extents.set(key, { file, offset: position + 8, bytes: size });
     position += 8 + size;
   }

@@ -56,7 +56,7 @@ export function readArgument(argument: Fields, scope: Scope, isWrapped = false):
     case 'as_int':
       return readInteger(argument);
     case 'as_float':
-      return { kind: 'float', value: Number(argument.raw(kind)) };
+      return { kind: 'float', value: argument.anyNumber(kind) };
     case 'as_bool':
       return argument.boolean(kind);
     case 'as_string':

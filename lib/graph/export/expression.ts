@@ -42,10 +42,12 @@ const FUNCTIONS = new Map<string, (...args: number[]) => number>([
 
 const TOKEN =
   /Symbol\('\w+'[^)]*\)|(?:L|args)(?:\[[^\]]*\])+\.size\(\)\[\d+\]|[\w.]+|\/\/|\*\*|[=!<>]=|\S/g;
+const MOST_LENGTH = 4000;
 const MOST_TOKENS = 1000;
 
 /** NaN if the text has anything that is not understood. */
 export function evaluate(text: string, lookUp: Lookup): number {
+  if (text.length > MOST_LENGTH) return NaN;
   const tokens = (text.match(TOKEN) ?? []).reverse();
   let isUnderstood = tokens.length <= MOST_TOKENS;
   const take = (token: string): boolean => tokens.at(-1) === token && tokens.pop() !== undefined;

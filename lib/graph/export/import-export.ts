@@ -1,8 +1,7 @@
 // From the JSON of a torch.export program to Rex's graph.
 import { RexError } from '../../core/errors.js';
 import { Fields } from '../../core/fields.js';
-import { type Dtype, isDtype } from '../../core/tensor.js';
-import { isBlockDtype } from '../../core/tensor.js';
+import { type Dtype, isBlockDtype, isDtype } from '../../core/tensor.js';
 import { quote } from '../../core/text.js';
 import { requireTensor, type TensorIndex } from '../../formats/tensor-index.js';
 import { GraphBuilder } from '../builder.js';

@@ -2,7 +2,8 @@
 import { defined, RexError } from '../../core/errors.js';
 import { Fields } from '../../core/fields.js';
 import { type Dtype, formatShape, type Tensor } from '../../core/tensor.js';
-import { parseJson, quote } from '../../core/text.js';
+import { parseJson } from '../../core/json.js';
+import { quote } from '../../core/text.js';
 import { exportedDtype } from '../../formats/torch/pt2.js';
 import type { TensorModel } from '../tensor-model.js';
 import { evaluate } from './expression.js';
@@ -87,10 +88,7 @@ function checkInput(
     }
     for (const symbol of symbolsIn(size)) {
       const [range, value] = [ranges.object(symbol), symbols.get(symbol) ?? NaN];
-      const [least, most] = [
-        Number(range.raw('min_val') ?? 0),
-        Number(range.raw('max_val') ?? Infinity),
-      ];
+      const [least, most] = [range.anyNumber('min_val', 0), range.anyNumber('max_val', Infinity)];
       // PyTorch traces as if sizes were 2 or more, and lets 0 and 1 through all the same.
       if (value > most || (value < least && least > 2)) {
         throw mismatch(`${subject}, but dimension ${dim} was exported for ${least} to ${most}.`);
@@ -107,7 +105,7 @@ export function readSignature(
   const inputs = names
     .filter((name) => metas.has(name))
     .map((name) => readInput(name, metas.object(name)));
-  const guards = program.list('guards_code').map(String);
+  const guards = program.strings('guards_code');
   const holds = (guard: string, shapeOf: (name: string) => readonly number[] | undefined): number =>
     evaluate(guard, (source) => {
       // `L['batch']['x']` is the input batch_x.

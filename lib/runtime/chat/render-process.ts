@@ -50,10 +50,11 @@ class RenderProcess {
     } finally {
       this.#keepNodeAlive('unref');
       if (!reply || 'failure' in reply) this.#end();
-      else
+      else {
         this.#idle = setTimeout(() => {
           this.#end();
         }, LINGER_MS).unref();
+      }
     }
   }
 

@@ -30,13 +30,16 @@ type Json = Record<string, unknown>;
 type Written = Json & { model: Json };
 
 const TOKENIZER_CONFIG_FILE = 'tokenizer_config.json';
+// Qwen's has a tenth of this.
+const MOST_MERGES_BYTES = 16e6;
 
 async function readBytes(
   files: ModelFiles,
   key: string,
   signal?: AbortSignal,
+  mostBytes = MOST_JSON_BYTES,
 ): Promise<Uint8Array> {
-  const bytes = await files.readFile(key, MOST_JSON_BYTES, signal);
+  const bytes = await files.readFile(key, mostBytes, signal);
   refuseImpostors(bytes, files.describe(key));
   return bytes;
 }
@@ -67,7 +70,7 @@ async function readTokenizerJson(
 async function readVocabAndMerges(files: ModelFiles, signal?: AbortSignal): Promise<Written> {
   const vocab = await readLazily(files, 'vocab.json', signal);
   const source = files.describe('merges.txt');
-  const lines = decodeText(await readBytes(files, 'merges.txt', signal), source)
+  const lines = decodeText(await readBytes(files, 'merges.txt', signal, MOST_MERGES_BYTES), source)
     .split('\n')
     .filter((line) => line !== '' && !line.startsWith('#version'));
   const merges = new LazyJson(Buffer.from(JSON.stringify(lines)), source);

@@ -1,12 +1,21 @@
 // Parsed whole, a large tokenizer.json takes ten times its size in memory. So its long lists are
 // found in the bytes, and given to JSON.parse a piece at a time.
+import {
+  BACKSLASH,
+  CLOSE_LIST,
+  CLOSE_OBJECT,
+  COLON,
+  COMMA,
+  OPEN_LIST,
+  OPEN_OBJECT,
+  parseJson,
+  QUOTE,
+} from '../../core/json.js';
 import { KiB, MiB } from '../../core/sizes.js';
-import { parseJson } from '../../core/text.js';
 
 const BATCH_BYTES = 16 * KiB;
+const MOST_MEMBERS = 64;
 
-const [QUOTE, COMMA, COLON, BACKSLASH] = [0x22, 0x2c, 0x3a, 0x5c];
-const [OPEN_LIST, CLOSE_LIST, OPEN_OBJECT, CLOSE_OBJECT] = [0x5b, 0x5d, 0x7b, 0x7d];
 const SPACES = new Set<number | undefined>(Buffer.from(' \t\r\n'));
 
 /** The next comma or colon that is not inside a string, a list or an object; or else the end. */
@@ -62,7 +71,9 @@ export class LazyJson {
     for (let at = 0; at < inside.length;) {
       const colon = nextSeparator(inside, at);
       const end = nextSeparator(inside, colon + 1);
-      const [key, value] = [String(part(at, colon).parse()), part(colon + 1, end)];
+      const [key, value] = [part(at, colon).parse(), part(colon + 1, end)];
+      if (typeof key !== 'string') throw new Error('one of its keys is not a string');
+      if (members.length === MOST_MEMBERS) throw new Error(`it has over ${MOST_MEMBERS} keys`);
       members.push([key, lazy.includes(key) ? value : value.parse()]);
       at = end + 1;
     }
