@@ -16,6 +16,8 @@ const commands = [
   ['tsc', '--noEmit'],
   ['tsc', '--project', 'scripts'],
   ['eslint', '--max-warnings=0', ...(fix ? ['--fix'] : [])],
+  // Mending either can upset the other.
+  ...(fix ? [['prettier', '--write', '--log-level=warn', '.']] : []),
   ['clang-format', ...(fix ? ['-i'] : ['--dry-run', '--Werror']), ...native],
   ['ruff', 'format', '--quiet', ...(fix ? [] : ['--check'])],
   ['ruff', 'check', '--quiet', ...(fix ? ['--fix'] : [])],

@@ -37,6 +37,10 @@ export function run([program = '', ...args], { mayFail, env, ...options } = {}) 
 /** @type {(args: string[], options?: Options) => unknown} */
 export const node = (args, options) => run([process.execPath, ...args], options);
 
+/** @type {(args: string[], env: NodeJS.ProcessEnv) => unknown} */
+export const mocha = (args, env) =>
+  node([join('node_modules', 'mocha', 'bin', 'mocha.js'), ...args], { env });
+
 /** @type {(command: string[], options?: Options) => string} */
 export const outputOf = (command, options) =>
   String(run(command, { stdio: ['ignore', 'pipe', 2], maxBuffer: 2 ** 28, ...options }).stdout);

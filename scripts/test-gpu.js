@@ -2,7 +2,7 @@
 // @ts-check
 import { join } from 'node:path';
 
-import { node, outputOf, REX } from './programs.js';
+import { mocha, node, outputOf, REX } from './programs.js';
 
 const { checks } = JSON.parse(
   outputOf([process.execPath, REX, 'doctor', '--json'], { mayFail: true }),
@@ -12,8 +12,7 @@ if (gpu?.detail.startsWith('none')) {
   console.error('\n*** SKIPPED: there is no NVIDIA driver here, so NO TEST RAN ON A GPU. ***\n');
 } else {
   node([REX, 'setup', '--cuda']);
-  const mocha = join('node_modules', 'mocha', 'bin', 'mocha.js');
-  node([mocha, '--config', join('test', 'gpu', 'parity.json'), ...process.argv.slice(2)], {
-    env: { REX_TEST_DEVICE: 'cuda' },
+  mocha(['--config', join('test', 'gpu', 'parity.json'), ...process.argv.slice(2)], {
+    REX_TEST_DEVICE: 'cuda',
   });
 }

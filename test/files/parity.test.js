@@ -96,6 +96,7 @@ describe("blobfile, beside Python's", () => {
     ['write', 'a/f.txt', 'w', true, []],
     twice,
     twice,
+    ['remove', 'a/'],
   ].flatMap((each) =>
     each[0] === 'write' && each[2].startsWith('a')
       ? [['makedirs', each[1].replace(/\/[^/]+$/, '')], each]

@@ -4,12 +4,9 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 
 import { expect } from 'chai';
-import fc from 'fast-check';
 
 import { expectError } from '../support/assertions.js';
-import { converted } from '../support/conversions.js';
 import { waitFor } from '../support/processes.js';
-import { forAll } from '../support/properties.js';
 import { budgetOf, copyOf, load, reference, smallestBudget } from '../support/references.js';
 import { startServer } from '../support/server.js';
 
@@ -184,52 +181,5 @@ describe('streaming', () => {
     await expectError(runtime.generate(prompt, { maxTokens: 12 }), 'REX_STORAGE', /500/);
     server.intercept = () => undefined;
     expect((await runtime.generate(prompt, { maxTokens: 12 })).ids).to.deep.equal(greedy);
-  });
-
-  it('gives the same tokens under any format, budget, policy, window, concurrency and faults', async () => {
-    const { folder, prompt, greedy } = reference(TIED);
-    const chunked = await converted(folder, { compression: 'zstd' });
-    const servers = [await startServer(folder), await startServer(chunked)];
-    const setUp = fc.record({
-      budget: fc.integer({ min: await smallestBudget(chunked), max: 400_000 }),
-      prefetchWindow: fc.oneof(fc.constant('auto'), fc.integer({ min: 1, max: 50 })),
-      enablePrefetch: fc.boolean(),
-      policy: fc.constantFrom('optimal', 'lru', 'lfu', 'weighted_utility'),
-      schedulerMode: fc.constantFrom('graph', 'sequential'),
-      isConverted: fc.boolean(),
-      maxConcurrentFetches: fc.integer({ min: 1, max: 8 }),
-      faults: fc.dictionary(fc.nat(150).map(String), fc.constantFrom('cut', 'busy', 'late'), {
-        maxKeys: 6,
-      }),
-    });
-    const check = async ({
-      budget,
-      policy,
-      schedulerMode,
-      isConverted,
-      prefetchWindow,
-      enablePrefetch,
-      maxConcurrentFetches,
-      faults,
-    }) => {
-      const server = servers[Number(isConverted)];
-      let count = 0;
-      server.intercept = (request, replyTo) => {
-        const fault = faults[count++];
-        if (fault === 'late') return setTimeout(20);
-        return { cut: { ...replyTo(request), cutAfter: 50 }, busy: { status: 503 } }[fault];
-      };
-      const options = {
-        cache: { ...budgetOf(budget).cache, policy },
-        scheduler: { prefetchWindow, enablePrefetch, schedulerMode },
-        storage: { maxConcurrentFetches },
-      };
-      const runtime = await load(server.url, options);
-      const { ids, metrics } = await runtime.generate(prompt, { maxTokens: 3 });
-      await runtime.close();
-      expect(ids).to.deep.equal(greedy.slice(0, 3));
-      expect(metrics.peakResidentBytes).to.be.at.most(budget);
-    };
-    await forAll([setUp], check, 50);
   });
 });

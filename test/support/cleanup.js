@@ -12,6 +12,10 @@ export const cleanups = [];
 /** Run after the last test. */
 export const lastCleanups = [];
 
+export async function cleanUp(list = cleanups) {
+  while (list.length > 0) await list.pop()();
+}
+
 /** Starts something on first use, for all tests to share. */
 export function shared(start) {
   let started;

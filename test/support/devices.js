@@ -9,7 +9,8 @@ import { DEVICE, ROOT } from './references.js';
 
 const FOLDER = join(ROOT, '.cache', 'stand-in');
 
-export const describeStandIn = process.platform === 'linux' ? describe : describe.skip;
+export const describeStandIn = (...args) =>
+  (process.platform === 'linux' ? describe : describe.skip)(...args);
 
 /** For a process that is to see a CUDA libtorch, a driver, or both. */
 export const CUDA_LIBTORCH = { REX_LIBTORCH: join(FOLDER, 'torch') };

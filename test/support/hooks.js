@@ -1,29 +1,30 @@
 // Loaded by mocha before any test.
 import { join } from 'node:path';
 
-import { cleanups, lastCleanups, SCRATCH } from './cleanup.js';
+import { cleanUp, lastCleanups, SCRATCH } from './cleanup.js';
 
 // The developer's own settings and credentials must not reach the tests; only where libtorch is may.
-const OWN = /^REX_(?!HOME$|LIBTORCH$|WARNINGS_AS_ERRORS$|TEST_DEVICE$)|_PROXY$/i;
+const OWN = /^REX_(?!HOME$|LIBTORCH$|WARNINGS_AS_ERRORS$|SANITIZE$|TEST_)|_PROXY$/i;
 const CLOUDS = /^(AWS|AZURE|GOOGLE|GCE|HF|HUGGING_FACE|ONEDRIVE|STORAGE_EMULATOR)_/i;
 for (const name of Object.keys(process.env)) {
   if (OWN.test(name) || CLOUDS.test(name)) delete process.env[name];
 }
-const NOWHERE = join(SCRATCH, 'nowhere');
+// One each, since a test may make a folder at one of them.
+const nowhere = (name) => join(SCRATCH, `no ${name}`);
 // Nothing listens there, so a request for any other host, a metadata service included, ends at once.
 const DEAD_END = '127.0.0.1:1';
 Object.assign(process.env, {
-  AWS_CONFIG_FILE: NOWHERE,
+  AWS_CONFIG_FILE: nowhere('AWS_CONFIG_FILE'),
   AWS_EC2_METADATA_DISABLED: 'true',
-  AWS_SHARED_CREDENTIALS_FILE: NOWHERE,
-  AZURE_CONFIG_DIR: NOWHERE,
+  AWS_SHARED_CREDENTIALS_FILE: nowhere('AWS_SHARED_CREDENTIALS_FILE'),
+  AZURE_CONFIG_DIR: nowhere('AZURE_CONFIG_DIR'),
   AZURE_TOKEN_CREDENTIALS: 'EnvironmentCredential',
-  CLOUD_FILES_DIR: NOWHERE,
-  CLOUD_VOLUME_DIR: NOWHERE,
-  CLOUDSDK_CONFIG: NOWHERE,
+  CLOUD_FILES_DIR: nowhere('CLOUD_FILES_DIR'),
+  CLOUD_VOLUME_DIR: nowhere('CLOUD_VOLUME_DIR'),
+  CLOUDSDK_CONFIG: nowhere('CLOUDSDK_CONFIG'),
   GCE_METADATA_HOST: DEAD_END,
   METADATA_SERVER_DETECTION: 'none',
-  HF_HOME: NOWHERE,
+  HF_HOME: nowhere('HF_HOME'),
   HF_HUB_DISABLE_TELEMETRY: '1',
   HF_HUB_OFFLINE: '1',
   HTTP_PROXY: `http://${DEAD_END}`,
@@ -36,11 +37,7 @@ Object.assign(process.env, {
   REX_DRAFT: 'none',
 });
 
-async function runAll(list) {
-  while (list.length > 0) await list.pop()();
-}
-
 export const mochaHooks = {
-  afterEach: () => runAll(cleanups),
-  afterAll: () => runAll(lastCleanups),
+  afterEach: () => cleanUp(),
+  afterAll: () => cleanUp(lastCleanups),
 };
