@@ -14,6 +14,7 @@ from pathlib import Path
 
 import rig
 from bulk import files, workers
+from plot import budgets_plot
 from rig import CACHE, HERE, ROOT, THREADS, Figure, curl, interleaved, made, nginx, python, rex
 from shapes import LLAMA_70B, PROMPT, REFERENCE, TOKENS
 
@@ -74,6 +75,20 @@ def loopback(rounds: int) -> Figures:
             yield Figure(
                 f"{budget}: fetch rate", ratio, "x curl's", least=0.5 if budget == "600MB" else None
             )
+
+
+def budgets(_: int) -> Figures:
+    """The reference model from nginx at each budget, plotted in .cache/bench/budgets.svg"""
+    runs = []
+    with nginx(made("reference")) as server:
+        for budget in ("32MiB", "600MB", "1200MB", "1800MB", "2600MB"):
+            flags = ("--budget", budget, "--max-local-fraction", 1)
+            once = server.counting(partial(generate, server.url, 1, *flags))
+            run = server.counting(partial(generate_checked, server.url, *flags))
+            runs.append(run | {"fetched": (run["sent"] - once["sent"]) / (TOKENS - 1)})
+            yield Figure(f"{budget}: fetched per token", runs[-1]["fetched"] / MB, "MB")
+            yield Figure(f"{budget}: peak RSS", run["rss"] / MB, "MB")
+    (CACHE / "budgets.svg").write_text(budgets_plot(runs))
 
 
 def link(_: int) -> Figures:
@@ -292,8 +307,22 @@ def scaling(rounds: int) -> Figures:
     yield Figure("against 900 tensors", slow["milliseconds"] / quick["milliseconds"], "x", most=13)
 
 
+def refusals(rounds: int) -> Figures:
+    """The tests' files that are past the limits"""
+    with tempfile.TemporaryDirectory(dir=CACHE) as folder:
+        rig.measured("node", HERE / "bombs.js", folder)
+        opening = partial(rig.measured, "node", ROOT / "test" / "hostile" / "open-bomb.js")
+        runs = {path.name: partial(opening, path) for path in Path(folder).iterdir()}
+        results = interleaved(rounds, runs)
+    for name, result in sorted(results.items()):
+        yield Figure(name, result["milliseconds"], "ms", most=1000)
+    added = max(result["addedBytes"] for result in results.values())
+    yield Figure("the most memory that one added", added / MB, "MB")
+
+
 ALL = (
     loopback,
+    budgets,
     link,
     local,
     resident,
@@ -306,6 +335,7 @@ ALL = (
     scaling,
     files,
     workers,
+    refusals,
 )
 SECTIONS = {section.__name__: section for section in ALL}
 
