@@ -33,6 +33,8 @@ ENVIRONMENT = os.environ | {
     "GCE_METADATA_HOST": "127.0.0.1:1",
     "NO_GCE_CHECK": "true",
     "TQDM_DISABLE": "1",
+    # A peer that had to compile its packages at each start would look slow.
+    "PYTHONDONTWRITEBYTECODE": "",
 }
 
 

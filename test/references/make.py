@@ -26,6 +26,8 @@ ENVIRONMENT = {
     "TRANSFORMERS_VERBOSITY": "error",
     "TQDM_DISABLE": "1",
     "PYTHONWARNINGS": "ignore",
+    # Packages are installed with no bytecode, and compiling torch's at each start takes seconds.
+    "PYTHONDONTWRITEBYTECODE": "",
     "KERAS_BACKEND": "jax",
     "JAX_PLATFORMS": "cpu",
     # The scripts run side by side, one to a core.

@@ -33,6 +33,8 @@ Object.assign(process.env, {
   // Test files run side by side, and threads that spin while they wait would starve each other.
   OMP_WAIT_POLICY: 'passive',
   PIP_NO_INDEX: '1',
+  // Packages are installed with no bytecode, and compiling it at each start takes seconds.
+  PYTHONDONTWRITEBYTECODE: '',
   // Drafting by default goes by measured times, which must not decide a test's count of bytes.
   REX_DRAFT: 'none',
 });
