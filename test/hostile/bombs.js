@@ -149,7 +149,7 @@ export const BOMBS = {
     /nested over 512 deep/,
   ],
   'values.pt2': [() => pt2(joined('[', repeated('0,', 49e6))), /over 5 million values/],
-  'numbers.pt2': [() => pt2(repeated('NaN', 33e6)), /over a million numbers/],
+  'numbers.pt2': [() => pt2(repeated('NaN', 33e6)), /over 100,000 numbers/],
   'steps.pt': [() => torchZip(repeated('N', 99e6)), /over 5,000,000 steps/],
   'dictionaries.pt': [() => torchZip(repeated('}', 5e6)), /objects in its pickle/],
   'memo.pt': [() => torchZip('N', repeated('\x94', 5e6)), /objects in its pickle/],

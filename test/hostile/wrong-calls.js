@@ -85,9 +85,10 @@ export function makeCall({ op, results, parameters }, random) {
             : usualDtype;
     const isVector = isIndex || /bias|mean|var|weight|scale|zero_point/.test(name);
     let shape = isVector && random() < 0.5 ? [side] : usualShape;
+    if (isWild()) shape = shape.map((length) => pick([length, length, 0, 1]));
     if (isWild()) {
       shape = list(pick([0, 1, 2, 3, 4]), () => pick([0, 1, 2, side === 32 ? 5 : side]));
-    } else if (isWild()) shape = shape.map((length) => pick([length, length, 0, 1]));
+    }
     if (!isWritten && random() < (op.startsWith('rex::') ? 0.2 : 0.02)) {
       const stored = pick([dtype, 'q8_0', 'q4_k', 'mxfp4', 'fp8']);
       const width = pick([shape.at(-1) ?? 0, 256, 2 ** 52]);

@@ -55,7 +55,7 @@ export class Unpickler {
   readonly #objects = new Allowance(1_500_000, 'objects in its pickle');
   #stack: unknown[] = [];
   #marks: unknown[][] = [];
-  readonly #memo = new Map<number, unknown>();
+  #memo: unknown[] = [];
 
   constructor(
     private readonly bytes: Buffer,
@@ -63,8 +63,7 @@ export class Unpickler {
   ) {}
 
   next(): unknown {
-    [this.#stack, this.#marks] = [[], []];
-    this.#memo.clear();
+    [this.#stack, this.#marks, this.#memo] = [[], [], []];
     for (;;) {
       this.#steps.spend();
       const opcode = String.fromCharCode(this.#unsigned(1));
@@ -107,7 +106,7 @@ export class Unpickler {
       case 'B': return this.#counted(4);
       case '\x8e': case '\x96': return this.#counted(8);
       case ')': case ']': case '\x8f': return [];
-      case '}': return new Map();
+      case '}': return this.#dictionary();
       case '\x85': return this.#popSome(1);
       case '\x86': return this.#popSome(2);
       case '\x87': return this.#popSome(3);
@@ -132,7 +131,7 @@ export class Unpickler {
       case '1': return this.#popToMark();
       case 'q': return this.#remember(this.#unsigned(1));
       case 'r': return this.#remember(this.#unsigned(4));
-      case '\x94': return this.#remember(this.#memo.size);
+      case '\x94': return this.#remember(this.#memo.length);
       case 'a': return this.#append(this.#popSome(1));
       case 'e': case '\x90': return this.#append(this.#popToMark());
       case 's': return this.#setItems(this.#popSome(2));
@@ -184,6 +183,12 @@ export class Unpickler {
     return this.#stack.at(-1);
   }
 
+  #dictionary(): Map<unknown, unknown> {
+    // An empty Map is as large as four other objects.
+    this.#objects.spend(3);
+    return new Map();
+  }
+
   #mark(): unknown {
     this.#objects.spend();
     this.#marks.push(this.#stack);
@@ -199,12 +204,15 @@ export class Unpickler {
 
   #remember(key: number): unknown {
     this.#objects.spend();
-    return this.#memo.set(key, this.#top());
+    // Python counts up from 0 or 1, and an array with gaps is slow.
+    if (key > this.#memo.length + 1) throw new Malformed('its pickle numbers its objects oddly');
+    return (this.#memo[key] = this.#top());
   }
 
   #recall(key: number): unknown {
-    if (!this.#memo.has(key)) throw new Malformed('its pickle recalls what it never stored');
-    return this.#memo.get(key);
+    const value = this.#memo[key];
+    if (value === undefined) throw new Malformed('its pickle recalls what it never stored');
+    return value;
   }
 
   #append(items: unknown[]): unknown {

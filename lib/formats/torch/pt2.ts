@@ -12,7 +12,7 @@ import { tensorFromView } from '../strided.js';
 import { indexOf, type StoredTensor } from '../tensor-index.js';
 import type { Zip } from '../zip.js';
 
-const MOST_ODD_NUMBERS = 1_000_000;
+const MOST_ODD_NUMBERS = 100_000;
 
 // By their numbers in the export schema.
 const DTYPES: Partial<Record<number, Dtype>> = {
@@ -53,7 +53,7 @@ function quoteOddNumbers(json: string, source: string): string {
       if (parts.length > 2 * MOST_ODD_NUMBERS) {
         throw new RexError(
           'REX_BAD_FILE',
-          `${source} holds over a million numbers that JSON lacks.`,
+          `${source} holds over 100,000 numbers that JSON lacks.`,
         );
       }
     }
