@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 
 import { expect } from 'chai';
+import Database from 'libsql';
 import {
   addAlias,
   CloudFile,
@@ -274,6 +275,16 @@ describe('CloudFiles', () => {
 });
 
 describe('a resumable transfer', () => {
+  /** A worker that was paused with a lock on the database would hold up the others. */
+  async function pauseOutsideOf(db, worker) {
+    const database = new Database(db);
+    database.exec('PRAGMA busy_timeout = 60000; BEGIN EXCLUSIVE');
+    worker.kill('SIGSTOP');
+    await setTimeout(20);
+    database.exec('COMMIT');
+    database.close();
+  }
+
   it('finishes 10,000 files with two workers, of which one is killed again and again', async () => {
     const [source, target, db] = [
       scratchFolder(),
@@ -289,18 +300,19 @@ describe('a resumable transfer', () => {
     const startWorker = () => startRex(['files', 'xfer', 'execute', db, '--lease-msec', '1500']);
     const copied = () => readdirSync(target, { recursive: true }).length;
     const steady = startWorker();
-    await waitFor(() => copied() > 0);
-    // So that every kill falls in the middle of the job, however fast this machine is.
+    const copySomeMore = (before = copied()) => waitFor(() => copied() > before + 150);
+    await copySomeMore();
     for (let kills = 0; kills < 5; kills++) {
-      const [victim, before] = [startWorker(), copied()];
-      if (kills > 0) steady.child.kill('SIGSTOP');
-      while (copied() < before + 150) {
-        await setTimeout(20).then(
-          () => existsSync(`${db}-journal`) && steady.child.kill('SIGCONT'),
-        );
+      // So that the kill falls in the middle of the victim's work, however fast this machine is.
+      await pauseOutsideOf(db, steady.child);
+      const victim = startWorker();
+      try {
+        await copySomeMore();
+      } finally {
+        steady.child.kill('SIGCONT');
       }
+      await copySomeMore();
       victim.child.kill('SIGKILL');
-      steady.child.kill('SIGCONT');
       expect((await victim.exited).signal).to.equal('SIGKILL');
     }
     const { code, stderr } = await steady.exited;

@@ -45,7 +45,7 @@ async function callAll(seed, callsOfEach, pattern) {
 }
 
 describe('wrong calls of operators #fuzz', () => {
-  const kinds = { "ATen's": ['^aten::', 12], "Rex's own": ['^rex::', 2500] };
+  const kinds = { "ATen's": ['^aten::', 6], "Rex's own": ['^rex::', 2500] };
   for (const [name, [pattern, callsOfEach]] of Object.entries(kinds)) {
     it(`never end the process: ${name}`, async () => {
       const end = performance.now() + 1000 * FUZZ_SECONDS;

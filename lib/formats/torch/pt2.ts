@@ -51,10 +51,7 @@ function quoteOddNumbers(json: string, source: string): string {
       parts.push(json.slice(copied, match.index), `"${text}"`);
       copied = token.lastIndex;
       if (parts.length > 2 * MOST_ODD_NUMBERS) {
-        throw new RexError(
-          'REX_BAD_FILE',
-          `${source} holds over 100,000 numbers that JSON lacks.`,
-        );
+        throw new RexError('REX_BAD_FILE', `${source} holds over 100,000 numbers that JSON lacks.`);
       }
     }
   }
