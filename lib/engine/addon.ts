@@ -88,7 +88,7 @@ export function loadAddon(
 }
 
 /**
- * Idle OpenMP threads spin for milliseconds by default, on the cores that the network needs.
+ * Idle OpenMP threads spin for milliseconds by default, on the cores that fetching needs.
  * The runtime reads this setting once, as it is loaded.
  */
 function withPatientThreads(load: () => void): void {
@@ -96,7 +96,7 @@ function withPatientThreads(load: () => void): void {
     load();
     return;
   }
-  process.env.GOMP_SPINCOUNT = '3000';
+  process.env.GOMP_SPINCOUNT = '300';
   try {
     load();
   } finally {
