@@ -12,7 +12,9 @@ export const [OPEN_LIST, CLOSE_LIST, OPEN_OBJECT, CLOSE_OBJECT] = [0x5b, 0x5d, 0
 
 export function checkJsonLimits(text: string, source: string): void {
   let [values, strings, depth] = [0, 0, 0];
-  for (let at = 0; at < text.length; at++) {
+  const marks = /["[\]{},]/g;
+  // Past a bracket that closes nothing, JSON.parse reads no further either.
+  for (let at = 0; at < text.length && depth >= 0; at++) {
     const code = text.charCodeAt(at);
     if (code === QUOTE) {
       for (at++; at < text.length && text.charCodeAt(at) !== QUOTE; at++) {
@@ -24,7 +26,11 @@ export function checkJsonLimits(text: string, source: string): void {
       depth++;
     } else if (code === CLOSE_LIST || code === CLOSE_OBJECT) depth--;
     else if (code === COMMA) values++;
-    else continue;
+    else {
+      // A search passes over numbers and spaces several times as fast as this loop.
+      marks.lastIndex = at;
+      at = marks.test(text) ? marks.lastIndex - 2 : text.length;
+    }
 
     if (depth > MOST_DEPTH) {
       throw new RexError('REX_BAD_FILE', `${source} is nested over ${MOST_DEPTH} deep.`);

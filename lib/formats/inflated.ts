@@ -10,6 +10,8 @@ import type { WeightFile } from './tensor-index.js';
 
 // Each holds up to a megabyte, and an archive can have any number of entries.
 const MOST_PAUSED = 32;
+// Each piece is a trip to the thread pool, which for zlib's own 16 KiB takes longer than the work.
+const OUTPUT_BYTES = 256 * 1024;
 
 /** Those that may be read on from where they stopped, the longest unused first. */
 const paused = new Set<Inflater>();
@@ -25,7 +27,7 @@ class Inflater {
   constructor(deflated: Extent) {
     const input = Readable.from(this.#pieces(deflated), { objectMode: false });
     // A failure reaches the reader through the output, which the pipeline destroys with it.
-    this.#stream = pipeline(input, createInflateRaw(), () => undefined);
+    this.#stream = pipeline(input, createInflateRaw({ chunkSize: OUTPUT_BYTES }), () => undefined);
     this.#output = this.#stream[Symbol.asyncIterator]() as AsyncIterator<Buffer>;
   }
 
