@@ -1,8 +1,8 @@
 import { Fields } from '../core/fields.js';
-import { decodeJson } from '../core/json.js';
 import { mayBeMissing } from '../storage/store.js';
 import type { ModelFiles } from './checkpoint.js';
 import { refuseImpostors } from './impostors.js';
+import { decodePythonJson, NOT_FINITE } from './python-json.js';
 
 // The largest tokenizers are about a third of this.
 export const MOST_JSON_BYTES = 100e6;
@@ -25,7 +25,7 @@ export async function readJson(
   const address = folder.describe(key);
   const bytes = await folder.readFile(key, MOST_JSON_BYTES, signal);
   refuseImpostors(bytes, address);
-  return decodeJson(bytes, address);
+  return decodePythonJson(bytes, NOT_FINITE, address);
 }
 
 export async function readFields(

@@ -31,7 +31,7 @@ function unlessUnlistable(error: unknown): undefined {
 async function explainEmpty(folder: Folder, weights: Folder, signal?: AbortSignal): Promise<never> {
   await readJson(folder, CONFIG_FILE, signal).catch((cause: unknown) => {
     if (codeOf(cause) !== 'REX_NOT_FOUND') throw cause;
-    const advice = `A model is a folder with ${CONFIG_FILE} and weights, or with ${MANIFEST_FILE}, or a weights file.`;
+    const advice = `A model is a folder with ${CONFIG_FILE} and weights, or with a ${MANIFEST_FILE} whose "format" is "rex", or a weights file.`;
     throw new RexError('REX_NOT_FOUND', `${messageOf(cause)} ${advice}`, { cause });
   });
   const advice = "Save the weights with transformers' save_pretrained(), or finish the conversion.";

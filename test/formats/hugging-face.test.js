@@ -112,6 +112,15 @@ describe('Hugging Face folders', () => {
     }
   });
 
+  it("may have Python's NaN and Infinity in a config, where no number is read", async () => {
+    const path = join(copyOf(SINGLE), 'config.json');
+    const text = readFileSync(path, 'utf8');
+    writeFileSync(path, text.replace('{', '{"limits": [-Infinity, NaN], "note": "\\" NaN",'));
+    await expectTokensOf(SINGLE, path);
+    writeFileSync(path, text.replace(/("rms_norm_eps": )[^,]+/, '$1NaN'));
+    await expectError(load(path), 'REX_BAD_FILE', /"rms_norm_eps" .* is "NaN"; it must be/);
+  });
+
   it('are read from a bucket that answers 403 for missing files', async () => {
     const { url } = await startServer(reference(SHARDED).folder, (request, replyTo) =>
       replyTo(request).status === 404

@@ -121,7 +121,7 @@ export async function startAzure(options) {
   };
 }
 
-export async function startHub(options = { access: 'private' }) {
+async function startHub(options = { access: 'private' }) {
   const hub = mockHub(options);
   setEnvironment({ HF_TOKEN: hub.token });
   const put = (key, bytes) => hub.commit({ [`${PREFIX}/${key}`]: bytes });

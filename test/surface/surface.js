@@ -70,7 +70,7 @@ function* commandsOf(command, parent = '') {
   for (const inner of command.commands) yield* commandsOf(inner, `${path} `);
 }
 
-export const commandLines = () => [...commandsOf(createProgram(new AbortController().signal))];
+const commandLines = () => [...commandsOf(createProgram(new AbortController().signal))];
 
 export async function currentSurface() {
   const [types, lines] = [{}, Object.keys(PACKAGE.bin).map((name) => `bin ${name}`)];

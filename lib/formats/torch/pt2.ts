@@ -4,15 +4,13 @@ import { memoised } from '../../core/collections.js';
 import { RexError } from '../../core/errors.js';
 import { Fields } from '../../core/fields.js';
 import type { Dtype } from '../../core/tensor.js';
-import { checkJsonLimits, parseUnlimitedJson } from '../../core/json.js';
-import { decodeVerbatim, quote } from '../../core/text.js';
+import { quote } from '../../core/text.js';
 import type { Weights } from '../checkpoint.js';
 import { MOST_JSON_BYTES } from '../json-file.js';
+import { decodePythonJson, NOT_FINITE_OR_LONG } from '../python-json.js';
 import { tensorFromView } from '../strided.js';
 import { indexOf, type StoredTensor } from '../tensor-index.js';
 import type { Zip } from '../zip.js';
-
-const MOST_ODD_NUMBERS = 100_000;
 
 // By their numbers in the export schema.
 const DTYPES: Partial<Record<number, Dtype>> = {
@@ -38,31 +36,9 @@ export function exportedDtype(fields: Fields, key: string): Dtype {
   );
 }
 
-/** Python writes NaN and Infinity bare, and integers that a double cannot hold. They become text. */
-function quoteOddNumbers(json: string, source: string): string {
-  const parts: string[] = [];
-  const token = /["\\]|-?Infinity|NaN|(?<![\d.eE+-])-?\d{16,20}(?![\d.eE])/g;
-  let [copied, inString] = [0, false];
-  for (let match; (match = token.exec(json));) {
-    const [text] = match;
-    if (text === '\\') token.lastIndex++;
-    else if (text === '"') inString = !inString;
-    else if (!inString) {
-      parts.push(json.slice(copied, match.index), `"${text}"`);
-      copied = token.lastIndex;
-      if (parts.length > 2 * MOST_ODD_NUMBERS) {
-        throw new RexError('REX_BAD_FILE', `${source} holds over 100,000 numbers that JSON lacks.`);
-      }
-    }
-  }
-  return parts.join('') + json.slice(copied);
-}
-
 async function readJsonEntry(zip: Zip, name: string): Promise<unknown> {
   const source = `${name} in ${zip.file.address}`;
-  const text = decodeVerbatim(await zip.read(name, MOST_JSON_BYTES), source);
-  checkJsonLimits(text, source);
-  return parseUnlimitedJson(quoteOddNumbers(text, source), source);
+  return decodePythonJson(await zip.read(name, MOST_JSON_BYTES), NOT_FINITE_OR_LONG, source);
 }
 
 async function readTensors(zip: Zip, folder: string, configName: string): Promise<StoredTensor[]> {
