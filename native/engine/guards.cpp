@@ -93,6 +93,12 @@ void luUnpack(const Arguments& args) {
               "the pivots do not fit the factors");
 }
 
+// LAPACK writes out of bounds as it balances a matrix that holds a NaN.
+void eigenvalues(const Arguments& args) {
+  const at::Tensor matrices = args.tensor("self");
+  TORCH_CHECK(!holds(matrices.isfinite(), 0), "the input must be finite");
+}
+
 void noisyRelu(const Arguments& args) {
   for (const char* name : {"noise", "out"}) {
     const at::Tensor other = args.tensor(name);
@@ -136,15 +142,51 @@ void antialiasing(const Arguments& args) {
   }
 }
 
+template <int Gates>
 void recurrent(const Arguments& args) {
   TORCH_CHECK(args["batch_sizes"].isNone(), "packed sequences are not supported");
   const at::Tensor input = args.tensor("input");
+  const c10::IValue hx = args["hx"];
+  const auto states = hx.isTensor() ? std::vector{hx.toTensor()} : hx.toTensorVector();
+  const std::vector<at::Tensor> weights = args["params"].toTensorVector();
   const int64_t layers = args["num_layers"].toInt();
-  const auto count = static_cast<int64_t>(args["params"].toListRef().size());
-  const int64_t each =
-      (args["has_biases"].toBool() ? 4 : 2) * (args["bidirectional"].toBool() ? 2 : 1);
-  TORCH_CHECK(input.dim() == 3 && layers > 0 && layers <= count / each,
+  TORCH_CHECK(input.dim() == 3 && input.numel() > 0 && !states.empty() && layers > 0 &&
+                  layers <= std::ssize(weights),
               "the input must have 3 dimensions, and each layer its weights");
+  const auto expect = [](const at::Tensor& tensor, c10::IntArrayRef shape) {
+    TORCH_CHECK(tensor.sizes() == shape && tensor.numel() > 0, "a state or weight of shape ",
+                tensor.sizes(), " does not fit the input");
+  };
+  const int64_t ways = args["bidirectional"].toBool() ? 2 : 1;
+  const int64_t batch = input.size(args["batch_first"].toBool() ? 0 : 1);
+  for (const at::Tensor& state : states) expect(state, {layers * ways, batch, state.size(2)});
+
+  const int64_t output = states.front().size(2), hidden = states.back().size(2);
+  size_t taken = 0;
+  const auto expectWeight = [&](c10::IntArrayRef shape) {
+    TORCH_CHECK(taken < weights.size(), "a layer lacks its weights");
+    expect(weights[taken++], shape);
+  };
+  for (int64_t cell = 0; cell < layers * ways; ++cell) {
+    expectWeight({Gates * hidden, cell < ways ? input.size(2) : ways * output});
+    expectWeight({Gates * hidden, output});
+    if (args["has_biases"].toBool()) {
+      expectWeight({Gates * hidden});
+      expectWeight({Gates * hidden});
+    }
+    if (output != hidden) expectWeight({output, hidden});
+  }
+  TORCH_CHECK(taken == weights.size(), "there are more weights than the layers take");
+}
+
+// Each piece is a tensor, even if it is empty, and all are made before any is counted.
+void fewPieces(const Arguments& args) {
+  constexpr int64_t kMostPieces = 1 << 20;
+  for (const char* name : {"sections", "chunks", "tensor_indices_or_sections"}) {
+    const at::Tensor count = args.tensor(name);
+    if (!count.defined() || count.dim() > 0) continue;
+    TORCH_CHECK(onHost(count).item<int64_t>() <= kMostPieces, "too many pieces");
+  }
 }
 
 // The processor traps on the least integer divided by -1.
@@ -169,18 +211,22 @@ constexpr std::pair<std::string_view, Guard> kGuards[] = {
     {"::_weight_norm", weightNorm},
     {"::_pdist_forward", pairDistances},
     {"::lu_unpack", luUnpack},
+    {"linalg_eig$", eigenvalues},
+    {"linalg_eigvals$", eigenvalues},
     {"::rrelu_with_noise", noisyRelu},
     {"flash_attention", flashAttention},
     {"scaled_dot_product", attention},
     {"::_unsafe_masked_index", maskedIndex},
     {"2d_aa$", antialiasing},
     {"::range$", inclusiveRange},
-    {"::lstm$", recurrent},
-    {"::gru$", recurrent},
-    {"::rnn_tanh$", recurrent},
-    {"::rnn_relu$", recurrent},
+    {"::lstm$", recurrent<4>},
+    {"::gru$", recurrent<3>},
+    {"::rnn_tanh$", recurrent<1>},
+    {"::rnn_relu$", recurrent<1>},
     {"::div", truncatingDivision},
     {"::lcm", leastCommonMultiple},
+    {"split", fewPieces},
+    {"chunk", fewPieces},
     {"pool", moderateIntegers<31>},
     {"conv", moderateIntegers<31>},
     {"::im2col", moderateIntegers<31>},

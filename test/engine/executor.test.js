@@ -123,6 +123,7 @@ describe('the native executor', () => {
     data: new Float32Array(shape.reduce((a, b) => a * b)),
   });
   const [a, b, c] = [1, 2, 3].map(value);
+  const lstm = call('aten::lstm.input', [a, [b, b], [c, c], false, 1, 0, false, false, false]);
   const crashesPyTorch = [
     [
       call('aten::div.Tensor_mode', [a, -1], { rounding_mode: 'trunc' }),
@@ -140,6 +141,13 @@ describe('the native executor', () => {
       /offsets/,
     ],
     [call('aten::_fft_r2c', [a, [2 ** 40], 0, true]), [floats(2)], /dim must/],
+    [call('aten::tensor_split.sections', [a, 2 ** 31]), [floats(2)], /too many pieces/],
+    [
+      call('aten::linalg_eigvals', [a]),
+      [{ ...floats(4, 4), data: new Float32Array(16).fill(NaN) }],
+      /finite/,
+    ],
+    [lstm, [floats(2, 2, 2), floats(1, 0, 1), floats(8, 2)], /does not fit the input/],
     [call('aten::max_pool1d', [a, [2n ** 63n - 1n], [], [1]]), [floats(1, 1)], /too large/],
     [
       call('aten::scaled_dot_product_attention', [a, b, a], { enable_gqa: true }),
@@ -157,6 +165,13 @@ describe('the native executor', () => {
       );
     });
   }
+
+  it('lets a sound LSTM past its guard', async () => {
+    const inputs = [floats(3, 2, 2), floats(1, 2, 2), floats(8, 2)].map((x, n) => [n + 1, x]);
+    const frame = engineFor([{ ...lstm, results: [0, 1, 2] }]).createFrame();
+    const [output] = await frame.run(job({ inputs }));
+    expect(output.shape).to.deep.equal([3, 2, 2]);
+  });
 
   it('refuses views outside the pool', async () => {
     const engine = engineFor([call('aten::neg', [VIEW])]);
