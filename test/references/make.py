@@ -19,6 +19,8 @@ DEMO_MODEL = HERE.parent.parent / "lib" / "demo" / "model"
 SAVED_BY_BOTH = {"llama", "architectures", "experts"}
 # These read what other scripts wrote, so they run last.
 USE_THE_OTHERS = {"checkpoints"}
+# These start first, so that no core is idle at the end.
+SLOWEST = {"exports", "trained"}
 ENVIRONMENT = {
     "HF_HUB_OFFLINE": "1",
     "HF_HUB_DISABLE_TELEMETRY": "1",
@@ -60,7 +62,7 @@ if __name__ == "__main__":
         with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
             jobs = [
                 pool.submit(make, HERE / f"{name}.py", root / (name + suffix), environment)
-                for name in sorted(wave)
+                for name in sorted(wave, key=lambda name: (name not in SLOWEST, name))
                 for suffix, environment in (
                     {"-5": {}, "-4": older} if name in SAVED_BY_BOTH else {"": {}}
                 ).items()
