@@ -10,8 +10,6 @@ import type { WeightFile } from './tensor-index.js';
 
 // Each holds up to a megabyte, and an archive can have any number of entries.
 const MOST_PAUSED = 32;
-// Each piece is a trip to the thread pool, which for zlib's own 16 KiB takes longer than the work.
-const OUTPUT_BYTES = 256 * 1024;
 
 /** Those that may be read on from where they stopped, the longest unused first. */
 const paused = new Set<Inflater>();
@@ -26,8 +24,10 @@ class Inflater {
 
   constructor(deflated: Extent) {
     const input = Readable.from(this.#pieces(deflated), { objectMode: false });
+    // Each piece is a trip to the thread pool, which for zlib's own 16 KiB takes longer than the work.
+    const inflate = createInflateRaw({ chunkSize: PIECE_BYTES });
     // A failure reaches the reader through the output, which the pipeline destroys with it.
-    this.#stream = pipeline(input, createInflateRaw({ chunkSize: OUTPUT_BYTES }), () => undefined);
+    this.#stream = pipeline(input, inflate, () => undefined);
     this.#output = this.#stream[Symbol.asyncIterator]() as AsyncIterator<Buffer>;
   }
 
